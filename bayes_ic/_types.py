@@ -38,7 +38,7 @@ class Namespace(Protocol):
 
 @runtime_checkable
 class Recorder(Protocol):
-    """A namespace that takes any function of arrays that returns its value and then its first derivatives."""
+    """A namespace that takes any function of arrays that returns its value and then its derivatives."""
 
     def call(self, function: Callable[..., list[Array]], *operands: Tensor) -> Tensor: ...
 

@@ -25,7 +25,6 @@ class LogTails(Op):
     """The operation from points and shapes to the log tail, its two first and its three second derivatives."""
 
     __props__ = ()
-    on_arrays = staticmethod(on_arrays)
 
     def make_node(self, *inputs: Any) -> Any:
         return Apply(self, list(inputs), [inputs[0].type() for _ in range(6)])

@@ -1,33 +1,22 @@
 """Elementwise formulas with exact first and second derivatives.
 
-PyTensor differentiates a formula once per process. Its scalar graph is then flattened into a list of
-NumPy calls, with repeated subexpressions merged. That takes milliseconds where Numba takes seconds,
-runs faster on long arrays because NumPy's exp and log are vectorised, and leaves the formula exactly as
-it was written: no rewrite can undo a numerically stable form.
+A formula is differentiated once per process, and becomes a list of NumPy calls. That takes milliseconds where Numba
+takes seconds, and runs faster on long arrays because NumPy's exp and log are vectorised.
 """
 
 from __future__ import annotations
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, cast
 
 import numpy as np
-from scipy import special
 
 from .._types import Array, Namespace, Tensor
+from .expressions import Expression, Expressions, needed_for
 
 _BLOCK = 8192  # rows at a time, so that intermediate arrays stay in the processor's cache
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "Item": lambda outputs, index: outputs[int(index)],
-    "Add": np.add, "Sub": np.subtract, "Mul": np.multiply, "TrueDiv": np.divide, "Neg": np.negative,
-    "Exp": np.exp, "Expm1": np.expm1, "Log": np.log, "Log1p": np.log1p, "Erfc": special.erfc,
-    "Switch": np.where, "GT": np.greater, "LT": np.less, "GE": np.greater_equal, "LE": np.less_equal,
-}  # fmt: skip
 
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
 Formula = Any
 """An argument's position, or a tuple of a function and the formulas of its arguments."""
 
@@ -39,64 +28,38 @@ def evaluate(formula: Formula, xp: Namespace, arguments: Sequence[Tensor | float
     return formula[0](xp, *(evaluate(part, xp, arguments) for part in formula[1:]))
 
 
-def double_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Build graphs in float64 though PyTensor is set to float32, in which it would round every constant."""
-
-    @functools.wraps(function)
-    def wrapped(*arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        import pytensor
-
-        if pytensor.config.floatX == "float64":
-            return function(*arguments, **options)
-        with pytensor.config.change_flags(floatX="float64"):
-            return function(*arguments, **options)
-
-    return wrapped
-
-
 class Kernel:
     """A formula, differentiated once or `twice` with respect to the arguments that `varying` marks.
 
     Every value has a numbered slot. `_slots` holds the constants, and None for arguments and computed values. Each of
     the `_steps` is a NumPy function, the slots that it reads and the slot that it fills. `_outputs` has the slots of
-    the value, of the first derivatives, and of the second derivatives in the `_pairs` of varying arguments. While the
-    steps are built, `_known` finds the slot of an expression that was met before, and `_negated` maps the slot of -x to
-    that of x.
+    the value, of the first derivatives, and of the second derivatives in the `_pairs` of varying arguments.
     """
 
-    @double_precision
     def __init__(self, formula: Formula, varying: tuple[bool, ...], twice: bool = True) -> None:
-        import pytensor.tensor as pt
-        from pytensor.gradient import grad
-
-        arguments = [pt.dscalar() for _ in varying]
+        xp = Expressions()
+        arguments = [xp.argument() for _ in varying]
         inputs = [argument for argument, varies in zip(arguments, varying, strict=True) if varies]
-        value = evaluate(formula, pt, arguments)
-        first = grad(value, inputs, disconnected_inputs="ignore")
-        second = []
-        for k in range(len(inputs) * twice):
-            second += grad(first[k], inputs[k:], disconnected_inputs="ignore")
-        self._slots: list[Any] = [None] * len(arguments)
-        self._steps: list[tuple[Callable[..., Array], tuple[int, ...], int]] = []
-        self._known: dict[object, int] = {argument: k for k, argument in enumerate(arguments)}
-        self._negated: dict[int, int] = {}
-        outputs = [self._place(variable) for variable in (value, *first, *second)]
-        pairs = itertools.combinations_with_replacement(range(len(inputs) * twice), 2)
-        second_slots = zip(pairs, outputs[1 + len(first) :], strict=True)
-        nonzero = {pair: slot for pair, slot in second_slots if not self._equals(slot, 0)}
-        self._pairs = list(nonzero)
-        self._outputs = outputs[: 1 + len(first)] + list(nonzero.values())
-        self._known.clear()
-        self._drop_unused_steps()
+        value = xp.expression(cast(Expression, evaluate(formula, cast(Namespace, xp), cast(list[Tensor], arguments))))
+        first = xp.gradient(value, inputs)
+        second = {
+            (k, m): derivative
+            for k in range(len(inputs) if twice else 0)
+            for m, derivative in enumerate(xp.gradient(first[k], inputs[k:]), k)
+            if derivative.value != 0
+        }
+        outputs = [value, *first, *second.values()]
+        slots = {expression: k for k, expression in enumerate(needed_for([*arguments, *outputs]))}
+        self._slots: list[Any] = [None if each.value is None else np.array(each.value) for each in slots]
+        self._steps: list[tuple[Callable[..., Array], tuple[int, ...], int]] = [
+            (each.function, tuple(slots[operand] for operand in each.operands), slot)
+            for each, slot in slots.items()
+            if each.function is not None
+        ]
+        self._pairs = list(second)
+        self._outputs = [slots[output] for output in outputs]
         self._direct = self._direct_steps()
         self._reuse_slots()
-
-    def _drop_unused_steps(self) -> None:
-        needed = set(self._outputs)
-        for _, sources, target in reversed(self._steps):
-            if target in needed:
-                needed.update(sources)
-        self._steps = [step for step in self._steps if step[2] in needed]
 
     def _direct_steps(self) -> dict[int, int]:
         """Return the steps that can write straight into a row of the results, each with that row."""
@@ -116,84 +79,6 @@ class Kernel:
             moved[target] = spare.pop() if spare else target
             self._steps[k] = function, tuple(moved.get(s, s) for s in sources), moved[target]
         self._outputs = [moved.get(slot, slot) for slot in self._outputs]
-
-    def _equals(self, slot: int, number: float) -> bool:
-        """Return whether a slot holds this constant."""
-        return self._slots[slot] is not None and self._slots[slot] == number
-
-    def _constant(self, value: Array) -> int:
-        """Return the slot of a constant, adding one if it is new."""
-        key = ("constant", float(value))
-        if key not in self._known:
-            self._known[key] = len(self._slots)
-            self._slots.append(np.array(float(value)))
-        return self._known[key]
-
-    def _place(self, variable: Any) -> int:
-        """Return the slot that holds a variable of the graph, after adding the steps that fill it."""
-        if variable not in self._known:
-            if variable.owner is None:
-                return self._constant(variable.data)
-            op = variable.owner.op
-            inputs = variable.owner.inputs
-            name = type(getattr(op, "scalar_op", op)).__name__
-            if hasattr(op, "on_arrays"):  # one of the library's own, which has several outputs
-                _FUNCTIONS[name] = op.on_arrays
-                slot = self._emit("Item", self._emit(name, *map(self._place, inputs)), self._constant(variable.index))
-            elif name in ("Second", "Cast", "Identity"):
-                slot = self._place(inputs[-1])
-            elif name in ("Add", "Mul"):
-                slot = functools.reduce(functools.partial(self._emit, name), map(self._place, inputs))
-            else:
-                slot = self._emit(name, *map(self._place, inputs))
-            self._known[variable] = slot
-        return self._known[variable]
-
-    def _emit(self, name: str, *sources: int) -> int:
-        """Return the slot of an operation's result. A step is added only if no constant or earlier step gives it."""
-        if all(self._slots[slot] is not None for slot in sources):
-            return self._constant(_FUNCTIONS[name](*(self._slots[slot] for slot in sources)))
-        if (slot := self._with_sign_outside(name, sources)) is not None:
-            return slot
-        if name in ("Add", "Mul"):
-            sources = tuple(sorted(sources))
-        if (slot := self._trivial_result(name, sources)) is not None:
-            return slot
-        if (name, sources) not in self._known:
-            self._known[name, sources] = len(self._slots)
-            if name == "Neg":
-                self._negated[len(self._slots)] = sources[0]
-            self._steps.append((_FUNCTIONS[name], sources, len(self._slots)))
-            self._slots.append(None)
-        return self._known[name, sources]
-
-    def _with_sign_outside(self, name: str, sources: tuple[int, ...]) -> int | None:
-        """Move an operand's minus sign outwards, where signs cancel or merge. Return the result's slot, or None."""
-        if name == "Neg":
-            return self._negated.get(sources[0])
-        if name in ("Add", "Mul", "TrueDiv"):
-            for k in range(2):
-                positive = self._negated.get(sources[k])
-                if positive is None:
-                    continue
-                if name == "Add":
-                    return self._emit("Sub", sources[1 - k], positive)
-                return self._emit("Neg", self._emit(name, *sources[:k], positive, *sources[k + 1 :]))
-        return None
-
-    def _trivial_result(self, name: str, sources: tuple[int, ...]) -> int | None:
-        """Return the operand that equals the result, as in x + 0, x * 1 or 0 / x, or None if there is none."""
-        if name in ("Add", "Mul"):
-            for one, other in (sources, sources[::-1]):
-                if self._equals(one, 0):
-                    return other if name == "Add" else one
-                if name == "Mul" and self._equals(one, 1):
-                    return other
-        if name == "TrueDiv" and self._equals(sources[0], 0):
-            return sources[0]
-        if name == "Switch" and sources[1] == sources[2]:
-            return sources[1]
-        return None
 
     def __call__(
         self, arguments: Sequence[Array | float], size: int

@@ -10,7 +10,7 @@ import numpy as np
 from .._common import DataError, suggestion
 from .._types import Array, Namespace, Tensor
 from .._warning_filters import ignoring
-from .kernel import double_precision
+from .precision import double_precision
 
 _FORMULAS: dict[tuple[str, ...], Callable[..., Tensor]] = {
     ("Beta", "alpha", "beta"): lambda xp, x, alpha, beta: (alpha - 1) * xp.log(x) + (beta - 1) * xp.log1p(-x),

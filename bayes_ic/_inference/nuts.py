@@ -26,9 +26,9 @@ from .._types import Array, Tensor
 from . import interpreter
 from .curvature import covariance_factor
 from .estimates import Draws
-from .kernel import double_precision
 from .objective import Objective
 from .posterior import Density, TapedPosterior, has_recordable_priors
+from .precision import double_precision
 from .problem import Guide, Problem
 from .root_scale import RootScale
 

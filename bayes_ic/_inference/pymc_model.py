@@ -11,9 +11,9 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
 from .._types import Array, ArrayLike, Tensor
-from .kernel import double_precision
 from .log_likelihood import Likelihood
 from .parameters import Parameters
+from .precision import double_precision
 from .priors import NORMAL_DEGREES, IndependentStudent, Prior
 from .probabilities import DEFAULT_LOG_ODDS
 
