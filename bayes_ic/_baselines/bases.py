@@ -94,6 +94,10 @@ class PolynomialCurve:
             [in_first, several * (stop - self.edges[last]), -has_middle, has_middle]
         )
 
+    def piece_at(self, times: Array) -> Array:
+        """Return the number of the constant piece that holds each time."""
+        return np.searchsorted(self.edges[1:-1], self._closed_on_right(times), "right")
+
     def piece_totals(self) -> Array:
         """Return the matrix that takes the weights to the columns of `pieces`."""
         return np.vstack([np.eye(self.size), np.tri(self.size, k=-1) * self.widths])
@@ -101,7 +105,7 @@ class PolynomialCurve:
     def rates(self, times: Array) -> Array:
         """Return the value of each basis function at each time, shaped (times, size)."""
         if self.degree == 0:
-            return np.eye(self.size)[np.searchsorted(self.edges[1:-1], self._closed_on_right(times), "right")]
+            return np.eye(self.size)[self.piece_at(times)]
         return np.maximum(self._rate(self._closed_on_right(times)), 0)
 
     def _closed_on_right(self, times: Array) -> Array:

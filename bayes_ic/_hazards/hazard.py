@@ -29,7 +29,7 @@ from .parts import Part
 from .profiles import Profiles
 
 Value = TypeVar("Value", Node, Array)
-_FACTORED_FROM = 20, 500_000
+_FACTORED_FROM = 20, 100_000
 """The weights and cells from which a factored matrix of constant pieces is faster than a dense one."""
 
 
@@ -186,12 +186,12 @@ class Hazard:
         if isinstance(self.blocks[0].curve, ParametricCurve):
             base = self._log_time_nodes(strata, eta if self.link == "aft" and eta else 0.0)
         else:
-            base = functools.partial(self._linear_node, strata)
+            base = functools.partial(self.linear_baseline, strata)
         duration = None if start is None else stop - start
         until = stop if start is None else start
         return self._linked(apply, base(start, stop), eta, duration, lambda: base(np.zeros_like(until), until))
 
-    def _linear_node(self, strata: Array, start: Array | None, stop: Array) -> Node:
+    def linear_baseline(self, strata: Array, start: Array | None, stop: Array) -> Node:
         """Return the increment, or the rate if `start` is None, of a baseline that is linear in its weights."""
         width = self.baselines.size
         curves: list[Any] = [block.curve for block in self.blocks]
@@ -206,8 +206,10 @@ class Hazard:
             )
         fewest_weights, fewest_cells = _FACTORED_FROM
         large = width >= fewest_weights and len(stop) * width >= fewest_cells
-        if large and start is not None and all(curve.degree == 0 for curve in curves):
-            return self.baselines.times(self._pieces(strata, start, stop))
+        if large and all(curve.degree == 0 for curve in curves):
+            return self.baselines.times(
+                self._rates(strata, stop) if start is None else self._pieces(strata, start, stop)
+            )
         matrix = np.zeros((len(stop), width), order="F")
         for k, block in enumerate(self.blocks):
             rows = strata == k if len(curves) > 1 else slice(None)
@@ -215,6 +217,17 @@ class Hazard:
                 curves[k].rates(stop[rows]) if start is None else curves[k].increments(start[rows], stop[rows])
             )
         return self.baselines.times(matrix)
+
+    def _rates(self, strata: Array, times: Array) -> Factored:
+        """Return the basis matrix of piecewise constant rates, with a sparse factor of one entry a row."""
+        curves: list[Any] = [block.curve for block in self.blocks]
+        columns = np.empty(len(times), np.int32)
+        for k, block in enumerate(self.blocks):
+            rows = strata == k if len(curves) > 1 else slice(None)
+            columns[rows] = block.within(self.baselines).start + curves[k].piece_at(times[rows])
+        width = self.baselines.size
+        pointers = np.arange(len(times) + 1, dtype=np.int32)
+        return Factored(sparse.csr_array((np.ones(len(times)), columns, pointers), (len(times), width)), np.eye(width))
 
     def _pieces(self, strata: Array, start: Array, stop: Array) -> Factored:
         """Return the basis matrix of piecewise constant baselines, with a sparse factor of four entries a row."""

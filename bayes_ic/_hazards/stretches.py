@@ -26,18 +26,25 @@ _GROWTH = 1.25
 _MOST_STRETCHES_BEYOND = 60
 
 
+def mean_survival(xp: Namespace, one: Tensor, other: Tensor) -> Tensor:
+    """Return the mean of exp(-h) as h runs evenly between two cumulative hazards.
+
+    It is (exp(-one) - exp(-other)) / (other - one), and is found by a series where the two are near each other.
+    """
+    difference = other - one
+    s = difference * difference / 4
+    near = s < 0.0025
+    first = xp.exp(-xp.where(near, (one + other) / 2, one))
+    series = first * (1 + s * (1 / 6 + s * (1 / 120 + s / 5040)))
+    return xp.where(near, series, (first - xp.exp(-other)) / xp.where(near, 1.0, difference))
+
+
 def passage(xp: Namespace, a01: Tensor, a02: Tensor, a12: Tensor) -> Tensor:
     """Return the probability of being in state 1 after a stretch of constant rates that began in state 0.
 
-    The arguments are the cumulative hazards of the moves 0->1, 0->2 and 1->2 over the stretch. The probability is
-    a01 (exp(-a0) - exp(-a12)) / (a12 - a0) with a0 = a01 + a02, and is found by a series where a0 is near a12.
+    The arguments are the cumulative hazards of the moves 0->1, 0->2 and 1->2 over the stretch.
     """
-    a0 = a01 + a02
-    difference = a12 - a0
-    s = difference * difference / 4
-    near = s < 0.0025
-    series = xp.exp(-(a0 + a12) / 2) * (1 + s * (1 / 6 + s * (1 / 120 + s / 5040)))
-    return a01 * xp.where(near, series, (xp.exp(-a0) - xp.exp(-a12)) / xp.where(near, 1.0, difference))
+    return a01 * mean_survival(xp, a01 + a02, a12)
 
 
 class Stretches:

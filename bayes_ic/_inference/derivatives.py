@@ -22,12 +22,14 @@ class Trace:
 
     `value` is shaped (rows,), and `children` holds the traces of the node's inputs. For a formula, `first` is shaped
     (inputs, rows), and `second` has an array shaped (rows,) for each pair of inputs. Other nodes say what they keep.
+    A node whose `jacobian` is costly keeps that too.
     """
 
     value: Array
     children: list[Trace] = field(default_factory=list)
     first: Array = field(default_factory=lambda: np.empty(0))
     second: dict[tuple[int, int], Array] = field(default_factory=dict)
+    jacobian: Jacobian | None = None
 
 
 class Derivatives:
@@ -49,7 +51,10 @@ class Derivatives:
         """Add one' diag(weights) other as half of a symmetric term: `dense` and `block` supply the transpose."""
         for rows, left in one.items():
             for columns, right in other.items():
-                self.add_block(rows, columns, weighted_product(left, weights, right))
+                if one is not other or rows == columns:
+                    self.add_block(rows, columns, weighted_product(left, weights, right))
+                elif rows < columns:  # this block stands for its transpose too
+                    self.add_block(rows, columns, 2 * weighted_product(left, weights, right))
 
     def add_block(self, rows: tuple[int, int], columns: tuple[int, int], half: Product) -> None:
         self.blocks[rows, columns] = self.blocks[rows, columns] + half if (rows, columns) in self.blocks else half

@@ -11,7 +11,7 @@ import functools
 import itertools
 import operator
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +20,7 @@ from .._maths import NUMPY
 from .._types import Array, Hold, Tensor
 from .derivatives import Derivatives, Jacobian, Trace, in_batches, merged
 from .kernel import Formula, compiled, evaluate
-from .matrices import Factored, dense, scaled
+from .matrices import Factored, Matrix, dense, scaled
 
 _MOST_FUSED_INPUTS = 4
 _BATCH = 16_384
@@ -339,19 +339,25 @@ class Sum(Node):
     def __init__(self, parts: Sequence[tuple[Node, Array]], size: int) -> None:
         self.parts = [part for part in parts if part[0].size]
         self.size = size
-        self._adders: dict[int, sparse.csr_array] = {}
 
     @functools.cached_property
     def widest(self) -> int:
         return max([self.size, *(node.widest for node, _ in self.parts)])
 
-    def _adder(self, k: int) -> sparse.csr_array:
-        """Return the sparse matrix, shaped (groups, rows), that adds the rows of part k into their groups."""
-        if k not in self._adders:
-            groups = self.parts[k][1]
-            rows = np.arange(len(groups))
-            self._adders[k] = sparse.csr_array((np.ones(len(rows)), (groups, rows)), shape=(self.size, len(rows)))
-        return self._adders[k]
+    @functools.cached_property
+    def _adders(self) -> list[sparse.csr_array | None]:
+        """For each part the matrix, shaped (groups, rows), that adds up its rows, or None if they are the groups."""
+        return [
+            None
+            if np.array_equal(groups, np.arange(self.size))
+            else sparse.csr_array((np.ones(node.size), (groups, np.arange(node.size))), shape=(self.size, node.size))
+            for node, groups in self.parts
+        ]
+
+    def _added(self, k: int, matrix: Matrix) -> Any:
+        """Return the sums within groups of a matrix with the rows of part k."""
+        adder = self._adders[k]
+        return matrix if adder is None else adder @ matrix
 
     def _total(self, values: Iterable[Array]) -> Array:
         sums = (np.bincount(groups, value, self.size) for (_, groups), value in zip(self.parts, values, strict=True))
@@ -380,14 +386,14 @@ class Sum(Node):
 
     def jacobian(self, trace: Trace, active: Array | None) -> Jacobian:
         return merged(
-            {columns: self._adder(k) @ matrix for columns, matrix in node.jacobian(trace.children[k], active).items()}
+            {columns: self._added(k, matrix) for columns, matrix in node.jacobian(trace.children[k], active).items()}
             for k, (node, _) in enumerate(self.parts)
         )
 
     def push(self, trace: Trace, directions: Array) -> Array:
         return functools.reduce(
             np.add,
-            (self._adder(k) @ node.push(trace.children[k], directions) for k, (node, _) in enumerate(self.parts)),
+            (self._added(k, node.push(trace.children[k], directions)) for k, (node, _) in enumerate(self.parts)),
         )
 
     def graph(self, theta: Tensor, hold: Hold) -> Tensor:

@@ -11,6 +11,7 @@ from .kernel import evaluate
 from .matrices import dense
 from .nodes import Apply, Copies, Linear, Looped, Node, Span, Sum
 from .penalties import LogDensity
+from .run_sum import Cancelling, RunSum
 from .tape import Operand, Recorded, repeated_rows
 
 
@@ -43,6 +44,10 @@ class Recording:
                 return sum((self.values(child).grouped(groups, node.size) for child, groups in node.parts), 0.0)
             case Copies():
                 return self.values(node.node)[node.rows]
+            case RunSum():
+                return self.values(node.plain())
+            case Cancelling():
+                return self.values(node.node)
             case Looped():
                 return self._tape.call(node.with_slopes, *map(self.values, node.inputs), groups=node.groups)
             case LogDensity() if node.law.formula is not None:

@@ -17,7 +17,8 @@ from ..._data.visits import divide
 from ..._hazards.curves import Curves
 from ..._hazards.hazard import survived
 from ..._hazards.hazards_problem import HazardsProblem
-from ..._hazards.stretches import NODES, Stretches, passage
+from ..._hazards.stretches import NODES, Stretches, mean_survival
+from ..._hazards.whole_stretches import WholeStretches
 from ..._inference.log_likelihood import Terms
 from ..._inference.nodes import Node, Sum, apply
 from ..._maths import log, log_failure
@@ -29,7 +30,7 @@ def _within(xp: Namespace, before: Tensor, of_cause: Tensor, total: Tensor) -> T
 
     The arguments are cumulative hazards: of all causes before the stretch, and of that cause and of all during it.
     """
-    return xp.exp(-before) * passage(xp, of_cause, total - of_cause, 0.0)
+    return xp.exp(-before) * of_cause * mean_survival(xp, total, 0.0)
 
 
 def _at(xp: Namespace, before: Tensor, rate: Tensor, weight: Tensor) -> Tensor:
@@ -69,18 +70,27 @@ class CompetingProblem(HazardsProblem):
             parts.append((node, chosen))
         return Sum(parts, len(rows))
 
+    def _of_constant_cause(self, rows: Array, cause: int) -> Node:
+        """Return the log probability of an event of one cause in (L, R], given no event by L, under constant pieces."""
+        intervals = self.curves.cohort.intervals
+        hazards = self.stretches.hazards
+        left = intervals.left[rows]
+        whole = WholeStretches(self.stretches.cuts, left, intervals.right[rows])
+        row_of, start, stop = whole.other_pieces()
+        subjects = rows[row_of]
+        before = self._hazard_sum(subjects, left[row_of], start)
+        of_cause = hazards[cause].increment(self.curves.subjects.at(subjects), start, stop)
+        parts: Terms = [(apply(_within, before, of_cause, self._hazard_sum(subjects, start, stop)), row_of)]
+        if whole:
+            parts.append((whole.chance(self.curves.subjects.at(rows), hazards[cause], hazards), np.arange(len(rows))))
+        return apply(log, Sum(parts, len(rows)))
+
     def _of_known_cause(self, rows: Array) -> Node:
-        """Return the log probability of an event of the observed cause in (L, R], given no event by L."""
+        """Return by quadrature the log probability of the observed cause in (L, R], given no event by L."""
         intervals = self.curves.cohort.intervals
         left = intervals.left[rows]
         right = intervals.right[rows]
         row_of, start, stop = divide(left, right, self.stretches.cuts)
-        if self.stretches.constant:
-            subjects = rows[row_of]
-            before = self._hazard_sum(subjects, left[row_of], start)
-            of_cause = self._hazard_sum(subjects, start, stop, observed_cause=True)
-            total = self._hazard_sum(subjects, start, stop)
-            return apply(log, Sum([(apply(_within, before, of_cause, total), row_of)], len(rows)))
         nodes, weights = (array.ravel() for array in self.stretches.quadrature(start, stop))
         row_of = np.repeat(row_of, NODES)
         subjects = rows[row_of]
@@ -111,6 +121,10 @@ class CompetingProblem(HazardsProblem):
             during = self._hazard_sum(rows, intervals.left[rows], intervals.right[rows])
             terms.append((apply(log_failure, during), rows))
         rows = np.flatnonzero(inexact & known_cause)
-        if len(rows):
+        if self.stretches.constant:
+            for cause in np.unique(self.causes.codes[rows]):
+                own = rows[self.causes.codes[rows] == cause]
+                terms.append((self._of_constant_cause(own, cause), own))
+        elif len(rows):
             terms.append((self._of_known_cause(rows), rows))
         return terms

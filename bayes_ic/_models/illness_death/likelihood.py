@@ -27,6 +27,7 @@ from ..._hazards.hazard import survived
 from ..._hazards.hazards_problem import HazardsProblem
 from ..._hazards.profiles import Profiles
 from ..._hazards.stretches import NODES, passage
+from ..._hazards.whole_stretches import WholeStretches
 from ..._inference.batches import Batches
 from ..._inference.log_likelihood import Terms
 from ..._inference.nodes import Node, Sum, apply
@@ -39,6 +40,8 @@ from .reset import ResetProcess
 from .sieve import crude_rates
 
 _BATCHED_FROM = 200_000
+_MOST_PIECES = 5
+"""A subject's constant pieces take the memory of about this many rows at most, since whole stretches take little."""
 _MOST_CHECKED = 2000
 """The quadrature is checked on at most this many subjects."""
 _TOLERANCE = 0.01, 1e-6
@@ -74,8 +77,15 @@ def _either_way(
 
 def _falling_ill(process: Process, subjects: Profiles, left: Array, right: Array) -> Node:
     """Return P01(left, right), as a sum over the stretches or the nodes at which illness may have begun."""
-    subject_of, start, stop = divide(left, right, process.cuts)
-    if not process.constant:
+    illness, healthy_death, ill_death = process.hazards
+    parts = []
+    if process.constant:
+        whole = WholeStretches(process.cuts, left, right)
+        subject_of, start, stop = whole.other_pieces()
+        if whole:
+            parts.append((whole.chance(subjects, illness, [illness, healthy_death], [ill_death]), np.arange(len(left))))
+    else:
+        subject_of, start, stop = divide(left, right, process.cuts)
         nodes, weights = process.quadrature(start, stop)
         subject_of = np.repeat(subject_of, NODES)
         start = nodes.ravel()
@@ -83,7 +93,6 @@ def _falling_ill(process: Process, subjects: Profiles, left: Array, right: Array
     profiles = subjects.at(subject_of)
     left = left[subject_of]
     right = right[subject_of]
-    illness, healthy_death, ill_death = process.hazards
     eta01, eta02, eta12 = (hazard.part.node(profiles) for hazard in process.hazards)
     before01 = illness.increment(profiles, left, start, eta01)
     before02 = healthy_death.increment(profiles, left, start, eta02)
@@ -95,7 +104,7 @@ def _falling_ill(process: Process, subjects: Profiles, left: Array, right: Array
         pieces = apply(_ill_within, before01, before02, after12, during01, during02, during12)
     else:
         pieces = apply(_ill_at, before01, before02, after12, illness.rate(profiles, start, eta01), weights.ravel())
-    return Sum([(pieces, subject_of)], len(subjects))
+    return Sum([*parts, (pieces, subject_of)], len(subjects))
 
 
 def _ill_from(process: Process, subjects: Profiles, left: Array, onsets: Onsets, dying: bool) -> Node:
@@ -208,6 +217,8 @@ class IllnessDeathProblem(HazardsProblem):
         def terms_of(batch: Array) -> Terms:
             return _terms(self.process, histories.take(batch), subjects.at(batch))
 
+        if self.process.constant and not isinstance(self.process, ResetProcess):
+            rows = min(rows, _MOST_PIECES * len(subjects))
         return [(Batches(terms_of, len(subjects), rows), np.arange(len(subjects)))]
 
     def start(self, objective: Objective) -> Array:
