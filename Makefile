@@ -9,8 +9,9 @@ demo: $(VENV)/installed
 		"interval(left, right) ~ C(treatment, Treatment('RT'))" --plot demo.png
 	@echo "Wrote demo.png"
 
+# Each worker has a core, so further threads for linear algebra would only wait for each other.
 test: $(VENV)/installed-dev
-	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -129,7 +129,7 @@ def by_sample(build: Callable[[], Any], lengths: dict[str, int]) -> Figures:
 
 
 def by_pymc(build: Callable[[], Any], lengths: dict[str, int]) -> Figures:
-    """Time `pm.sample` from its first draw to its last, with its defaults but for the lengths."""
+    """Time `pm.sample` from its first draw to its last, with its defaults but for the `lengths`."""
     import pymc as pm
 
     logging.getLogger("pymc").setLevel(logging.ERROR)
@@ -192,11 +192,11 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("--only", default="", help="a pattern that the names of the models must hold")
     parser.add_argument("--draws", type=int, default=1000)
-    parser.add_argument("--tune", type=int, default=400)
+    parser.add_argument("--tune", type=int, help="by default, each sampler's own")
     parser.add_argument("--chains", type=int, default=1)
     options = parser.parse_args()
     here = Path(__file__).parents[1]
-    lengths = {"draws": options.draws, "tune": options.tune, "chains": options.chains}
+    lengths = {"draws": options.draws, "chains": options.chains} | ({"tune": options.tune} if options.tune else {})
     shared = shared_models(options.data)
     for name in filter(re.compile(options.only).search, shared | new_models()):
         task = {"name": name, "data": str(options.data), "lengths": lengths, "by_pymc": False}
