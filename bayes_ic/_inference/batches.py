@@ -24,15 +24,17 @@ _STEERING = 10_000, 10
 class Batches(Node):
     """Each subject's log-likelihood, computed one batch of subjects at a time.
 
-    `terms` gives the likelihood terms of the subjects whose numbers it is passed. `rows` counts the rows of all
-    subjects. `parts` holds each batch's node and its subjects' numbers, shaped (subjects in the batch,).
+    `terms` gives the likelihood terms of the subjects whose numbers it is passed. `weights` has the subjects'
+    frequency weights, and `rows` counts all their rows. `parts` holds each batch's node and its subjects' numbers.
     """
 
-    def __init__(self, terms: Callable[[Array], Terms], subjects: int, rows: int) -> None:
+    def __init__(self, terms: Callable[[Array], Terms], weights: Array, rows: int) -> None:
+        subjects = len(weights)
         order = np.random.default_rng(0).permutation(subjects)
         batches = map(np.sort, np.array_split(order, min(-(-rows // _ROWS), subjects)))
         self._steering = max(_STEERING[0], subjects // _STEERING[1])
         self._terms = terms
+        self._weights = weights
         self.size = subjects
         self.steers = subjects >= 2 * self._steering
         self.parts = [(Sum(terms(batch), len(batch)), batch) for batch in batches]
@@ -48,20 +50,38 @@ class Batches(Node):
         return self._joined(node.value(theta) for node, _ in self.parts)
 
     def trace(self, theta: Array) -> Trace:
-        """Return the values, and keep the point in `first` so that each batch can be traced again when needed."""
-        return Trace(self.value(theta), first=theta)
+        """Return the values, and keep the point in `first` so that each batch can be traced again when needed.
+
+        Most steps of a steered search need only the gradient. It is then found in the same pass, and is the value of
+        the trace's one child.
+        """
+        if not self.steers:
+            return Trace(self.value(theta), first=theta)
+        into = Derivatives(len(theta), hessian=False)
+        values = []
+        for node, batch in self.parts:
+            traced = node.gradient_trace(theta)
+            node.backward(traced, self._weights[batch], into)
+            values.append(traced.value)
+        return Trace(self._joined(values), [Trace(into.gradient)], first=theta)
 
     def backward(self, trace: Trace, adjoint: Array, into: Derivatives) -> None:
-        """Add every batch's gradient and Hessian. A rough Hessian is scaled up from the first few batches."""
-        sizes = np.cumsum([len(batch) for _, batch in self.parts])
-        with_hessian = 1 + int(np.searchsorted(sizes[:-1], 0.9 * self._steering)) if into.rough else len(sizes)
-        for k, (node, batch) in enumerate(self.parts):
-            part = Derivatives(len(into.gradient), hessian=into.wants_hessian and k < with_hessian)
-            traced = node.trace(trace.first) if part.wants_hessian else node.gradient_trace(trace.first)
-            node.backward(traced, adjoint[batch], part)
-            into.gradient += part.gradient
-            for (rows, columns), block in part.blocks.items():
-                into.add_block(rows, columns, block * (self.size / sizes[with_hessian - 1]))
+        """Add the gradient and the Hessian. A rough Hessian is scaled up from the first few batches."""
+        parts = self.parts
+        known = trace.children and np.array_equal(adjoint, self._weights)
+        if known and not into.wants_hessian:
+            parts = []
+        elif known and into.rough:
+            sizes = np.cumsum([len(batch) for _, batch in parts])
+            parts = parts[: 1 + np.searchsorted(sizes[:-1], 0.9 * self._steering)]
+        total = Derivatives(len(into.gradient), hessian=into.wants_hessian)
+        for node, batch in parts:
+            traced = node.trace(trace.first) if into.wants_hessian else node.gradient_trace(trace.first)
+            node.backward(traced, adjoint[batch], total)
+        into.gradient += trace.children[0].value if known else total.gradient
+        share = sum(len(batch) for _, batch in parts) / self.size
+        for (rows, columns), block in total.blocks.items():
+            into.add_block(rows, columns, block / share)
 
     def push(self, trace: Trace, directions: Array) -> Array:
         pushed = (node.push(node.gradient_trace(trace.first), directions) for node, _ in self.parts)

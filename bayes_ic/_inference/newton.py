@@ -18,7 +18,7 @@ from .region import Region
 TOLERANCE = 1e-11
 """Stop when a full step promises less than this gain: the estimate is then within 1e-5 standard errors."""
 MAX_ITERATIONS = 300
-STEERED = TOLERANCE, 24
+STEERED = TOLERANCE, 32
 """The tolerance and iterations of a search with inexact Hessians."""
 _LEAST_FLOOR = 1e-8
 _FIRST_FLOOR = 1e-3

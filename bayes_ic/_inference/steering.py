@@ -1,7 +1,7 @@
 """Newton's method for a likelihood whose exact Hessian costs several times its gradient.
 
-The gradient is always exact. Far from the maximum a rough Hessian serves. Nearer to it the exact one is taken once, and
-is then kept up to date by the BFGS formula until the steps are so small that the next should be the last.
+The gradient is always exact. Far from the maximum a rough Hessian serves. Nearer to it the BFGS formula corrects that
+Hessian at each step. The exact one is taken when the next step should be the last, or if that takes too many steps.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from .derivatives import Trace
 _FAR = 30.0
 _NEAR = 1e-10
 """Squared lengths of a step, in standard errors."""
-_MOST_UPDATES = 8
+_MOST_UPDATES = 12
 
 
 class Steering:
@@ -29,7 +29,7 @@ class Steering:
         self.exact = False
         self._differentiate = differentiate
         self._last: tuple[Array, Array, Array] | None = None
-        self._updates = _MOST_UPDATES
+        self._updates = 0
 
     def __call__(self, trace: Trace) -> tuple[Array, Array]:
         self.exact = False
@@ -45,7 +45,7 @@ class Steering:
         expected = hessian @ step
         length = -step @ expected
         if length > _FAR:
-            self._updates = _MOST_UPDATES
+            self._updates = 0
             return self._differentiate(trace, rough=True)
         if length < _NEAR or self._updates == _MOST_UPDATES:
             self.exact = True

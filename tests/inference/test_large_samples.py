@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 import bayes_ic as bic
 from bayes_ic import _progress
 from bayes_ic._inference import batches
+from bayes_ic._inference.log_likelihood import Likelihood
 from bayes_ic._models.illness_death import likelihood
 from bayes_ic._models.regression import likelihood as regression_likelihood
 
@@ -32,6 +33,27 @@ def test_batches_of_subjects_give_the_whole_samples_fit(monkeypatch, options):
     ours, theirs, theta = model._about.problem.likelihood, whole._about.problem.likelihood, plain._solution.theta
     assert ours.steers
     assert_allclose(ours.pointwise(theta[None]), theirs.pointwise(theta[None]))
+
+
+@pytest.mark.parametrize("other_weights", [False, True], ids=["the fit's weights", "other weights"])
+def test_batches_give_the_whole_samples_derivatives(monkeypatch, other_weights):
+    data = bic.simulate.illness_death(600, seed=4).assign(count=np.arange(600) % 3 + 1)
+    problem = bic.IllnessDeath(zoo.ILLNESS, data, weights="count")._about.problem
+    weights = problem.weights[::-1] if other_weights else problem.weights
+    whole = Likelihood(problem.terms(), weights, problem.parameters.size)
+    monkeypatch.setattr(likelihood, "_BATCHED_FROM", 0)
+    monkeypatch.setattr(batches, "_ROWS", 800)
+    monkeypatch.setattr(batches, "_STEERING", (150, 10))
+    batched = Likelihood(problem.terms(), weights, problem.parameters.size)
+    assert batched.steers
+    (value, trace), (expected_value, whole_trace) = (
+        each.evaluate(problem.parameters.start) for each in (batched, whole)
+    )
+    expected = whole.derivatives(whole_trace)
+    assert_allclose(value, expected_value, rtol=1e-12)
+    assert_allclose(batched.derivatives(trace).dense(), expected.dense(), atol=1e-8)
+    for options in ({}, {"hessian": False}, {"rough": True}):
+        assert_allclose(batched.derivatives(trace, **options).gradient, expected.gradient, atol=1e-8)
 
 
 @pytest.mark.parametrize("rare", [False, True], ids=["common", "a level that the pilot lacks"])
