@@ -51,6 +51,10 @@ class FewGroups:
         """The correction for a random intercept. `expansion` is along the columns of the covariance's factor."""
         information = np.maximum(expansion.information, 1e-3)
         loadings = expansion.cross / np.sqrt(information * (1 + spread**2 * information))[:, None]
+        # A direction counts as at most one term. It would count as many where whole groups enter late, since the
+        # chance of entering cancels most of what the groups' levels say.
+        of_groups, sizes, directions = np.linalg.svd(loadings, full_matrices=False)
+        loadings = of_groups * np.minimum(sizes, 1) @ directions
         return cls(len(loadings), float(np.clip((loadings**2).sum(), 1, len(loadings) - 1)), loadings)
 
     def share(self, gradients: Array) -> Array:

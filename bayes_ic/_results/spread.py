@@ -52,17 +52,19 @@ class _Profile:
             np.inf if estimate.details.get("boundary") else np.linalg.norm(estimate.factor[self.block.start])
         )
         self.point = estimate.point.copy()
+        self.converged = True
         self._values = {self.estimate: self.objective.evaluate(self.point)[0], 0.0: estimate.details["without groups"]}
         few = solution.few_groups
         self.between_terms = 0.0 if few is None else few.between_terms
         self.noise = 1.0 if few is None else _noise(solution)
 
     def __call__(self, spread: float) -> float:
-        """The profile at one spread. If that is a new value, `point` is left at its maximum."""
+        """The profile at one spread. If that is a new value, `point` and `converged` describe its maximum."""
         if spread not in self._values:
             self.point[self.block.indices] = np.log(spread)
             optimum = self.objective.maximise(self.point, self.block.indices)
             self.point = optimum.point
+            self.converged = optimum.converged
             self._values[spread] = optimum.value
         return float(self._values[spread] + self.between_terms / 2 * np.log(spread**2 + self.noise))
 
@@ -109,7 +111,7 @@ def profile_limits(solution: Solution[Description], level: float) -> Array | Non
     high = max(best * np.exp(log_step), 0.2 if profile.log_error > 0.5 else 0)
     while high < _WIDEST and excess(high) < 0:
         low = high
-        high *= 1.6
+        high = high * 1.6 if profile.converged else np.inf  # a wider spread is harder still to integrate over
     upper = optimize.brentq(excess, low, high, xtol=1e-6, rtol=5e-4) if high < _WIDEST else np.inf
     profile.point = estimate.point.copy()
     lower = 0.0

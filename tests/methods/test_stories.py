@@ -69,6 +69,16 @@ def test_a_fit_saved_before_there_was_a_choice_keeps_whole_groups():
     assert_allclose(fit.model.fit().loglik, -385.38495, atol=1e-4)
 
 
+def test_whole_groups_that_enter_late_keep_their_degrees_of_freedom():
+    """Twelve centres differ only in their level, and the arms are compared within them."""
+    fit = bic.load(Path(__file__).parents[1] / "fixtures" / "earlier" / "centres-format2.nc")
+    assert "about 11 degrees" in repr(fit)
+    arm = fit.summary().loc["arm"]
+    assert_allclose(arm["upper"] - arm["estimate"], stats.norm.ppf(0.975) * arm["se"], rtol=0.01)
+    spread = fit.parameters().loc["sd(centre)"]
+    assert spread["lower"] < 0.4 < spread["upper"]
+
+
 def test_a_timed_return_to_the_same_state_is_no_visit():
     data = stories.relapses(rng())
     with pytest.warns(UserWarning, match="read as visits.*entered="):
