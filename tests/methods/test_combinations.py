@@ -213,10 +213,11 @@ def test_effects_on_transitions_change_with_time(tmp_path):
     model, data = states()
     fit = model.fit()
     coef = fit.coef.to_numpy().reshape(4, 3)
+    baselines = fit.parameters()["estimate"].to_numpy()
 
     def generator(arm, x, late):
         rates = np.zeros((3, 3))
-        rates[[0, 1, 0, 1], [1, 0, 2, 2]] = fit.parameters()["estimate"] * np.exp(arm * coef[:, late] + x * coef[:, 2])
+        rates[[0, 1, 0, 1], [1, 0, 2, 2]] = baselines * np.exp(arm * coef[:, late] + x * coef[:, 2])
         return rates - np.diag(rates.sum(axis=1))
 
     def moves(arm, x, start, stop):
