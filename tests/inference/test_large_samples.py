@@ -20,14 +20,18 @@ def assert_same(fit, plain):
     assert_allclose(fit.cov, plain.cov, rtol=1e-4, atol=1e-7)
 
 
+def use_small_batches(monkeypatch):
+    monkeypatch.setattr(likelihood, "_BATCHED_FROM", 0)
+    monkeypatch.setattr(batches, "_ROWS", 800)
+    monkeypatch.setattr(batches, "_STEERING", (150, 10))
+
+
 @pytest.mark.parametrize("options", [{}, {"errors": "sandwich"}, {"priors": "weak"}])
 def test_batches_of_subjects_give_the_whole_samples_fit(monkeypatch, options):
     data = bic.simulate.illness_death(600, seed=4).assign(count=np.arange(600) % 3 + 1)
     whole = bic.IllnessDeath(zoo.ILLNESS, data, weights="count")
     plain = whole.fit(**options)
-    monkeypatch.setattr(likelihood, "_BATCHED_FROM", 0)
-    monkeypatch.setattr(batches, "_ROWS", 800)
-    monkeypatch.setattr(batches, "_STEERING", (150, 10))
+    use_small_batches(monkeypatch)
     model = bic.IllnessDeath(zoo.ILLNESS, data, weights="count")
     assert_same(model.fit(**options), plain)
     ours, theirs, theta = model._about.problem.likelihood, whole._about.problem.likelihood, plain._solution.theta
@@ -41,9 +45,7 @@ def test_batches_give_the_whole_samples_derivatives(monkeypatch, other_weights):
     problem = bic.IllnessDeath(zoo.ILLNESS, data, weights="count")._about.problem
     weights = problem.weights[::-1] if other_weights else problem.weights
     whole = Likelihood(problem.terms(), weights, problem.parameters.size)
-    monkeypatch.setattr(likelihood, "_BATCHED_FROM", 0)
-    monkeypatch.setattr(batches, "_ROWS", 800)
-    monkeypatch.setattr(batches, "_STEERING", (150, 10))
+    use_small_batches(monkeypatch)
     batched = Likelihood(problem.terms(), weights, problem.parameters.size)
     assert batched.steers
     (value, trace), (expected_value, whole_trace) = (
