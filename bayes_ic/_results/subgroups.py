@@ -12,14 +12,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import linalg, special
 
-from .._common import DataError, listing, suggestion
+from .._common import DataError, check_size, listing, suggestion, warn
 from .._data.cohort import Cohort
 from .._data.design import Design, read_covariate
 from .._data.intervals import Intervals
 from .._data.table import CODED, Table, as_frame
 from .._inference.estimates import Laplace
+from .._inference.priors import Prior
 from .._types import Array, Data
 from .._warning_filters import ignoring
 from . import hypotheses
@@ -36,6 +37,7 @@ from .description import Description
 from .solution import Solution
 
 _MOST_SUBGROUPS = 30
+_MOST_VALUES = 1000
 _EVENTS_PER_TERM = 25
 """With fewer events per term, the chi-squared distribution would let the test of interaction reject too often."""
 _RIGHT_SIDES = ("cure", "prevalent", "gap_formula", "causes", "transitions")
@@ -122,9 +124,13 @@ def _ranges(cuts: Array) -> list[str]:
 class Interaction:
     """The columns to add to one right side so that the variable has an effect of its own in each subgroup.
 
-    They are the `indicators` of the subgroups, unless the terms or the strata already span them, and the `products` of
-    the variable's terms with each subgroup but the first. `indicators` maps a new column's name to its subgroup, and
-    `products` to its subgroup and the position of its term in the design.
+    They are contrasts among the subgroups, as `main_effects` unless the terms or the strata already span them, and as
+    `products` with the variable's terms. `main_effects` maps a new column's name to its value in each subgroup, and
+    `products` to those values and the position of its term in the design.
+
+    No subgroup is a reference. The products have weighted effect coding, so the variable's own coefficient is still
+    the common effect, and a prior on it acts alike in every subgroup. The weights are each subgroup's share of the
+    information, so that such a prior does not move the differences between subgroups either.
     """
 
     def __init__(self, about: Description, design: Design, variable: str, groups: Subgroups) -> None:
@@ -137,31 +143,43 @@ class Interaction:
         terms = [k for k, columns in enumerate(design.sources) if columns == {variable}]
         if not terms:
             raise DataError(f"{variable!r} is only in interactions. Add it to the formula as a term of its own.")
+        subject = np.empty(len(design.matrix), int)
+        subject[cohort.episodes.row] = cohort.episodes.subject
+        weights = (cohort.weights / np.bincount(subject))[subject]
+        self._centre = np.average(design.matrix, axis=0, weights=weights)
         codes = groups.codes(groups.column.iloc[cohort.positions])
-        strata = np.zeros(len(codes), int)
-        if about.name != "PseudoObservations":  # whose strata have no intercepts of their own
-            strata[cohort.episodes.row] = cohort.strata[cohort.episodes.subject]
-        spanned = design.matrix
-        self.indicators: dict[str, int] = {}
-        self.products: dict[str, tuple[int, int]] = {}
-        for code, label in list(enumerate(groups.labels))[1:]:
-            if _adds_rank(spanned, codes == code, strata):
-                self.indicators[self._new_name(f"{groups.name} {label}", code)] = code
-                spanned = np.column_stack([spanned, codes == code])
-            for term in terms:
-                self.products[self._new_name(f"{design.names[term]} in {groups.name} {label}", code)] = code, term
+        # The contrasts take the subgroups by size, so that they do not depend on the levels' names or order.
+        order = pd.Series(weights).groupby(codes, sort=False).sum().sort_values(kind="stable").index.to_numpy()
+        members = 1.0 * (codes[:, None] == order)
+        by_level = np.argsort(order)
 
-    def _new_name(self, words: str, code: int) -> str:
+        has_intercepts = about.name != "PseudoObservations"  # whose strata have none of their own
+        contrasts = _unspanned_contrasts(members, design.matrix, cohort.strata[subject] * has_intercepts)
+        self.main_effects = {self._new_name(groups.name, k): each[by_level] for k, each in enumerate(contrasts)}
+        self.products: dict[str, tuple[Array, int]] = {}
+        events = (weights * cohort.outcome.event[subject]) @ members
+        shares = members * weights[:, None] / (weights @ members)
+        for term in terms:
+            # The information on a log hazard ratio is about the number of events times the term's variance.
+            column = design.matrix[:, term] - self._centre[term]
+            information = events * (column**2 @ shares - (column @ shares) ** 2)
+            for k, each in enumerate(linalg.null_space(information[None]).T):
+                self.products[self._new_name(f"term {term} {design.names[term]} by {groups.name}", k)] = (
+                    each[by_level],
+                    term,
+                )
+
+    def _new_name(self, words: str, contrast: int) -> str:
         """Return a plain name that no column of the data has."""
-        name = f"subgroup{code + 1}_" + re.sub(r"[^A-Za-z0-9]+", "_", words).strip("_")
-        while name in self._cohort.source.frame or name in self.products or name == self._groups.name:
+        name = f"contrast{contrast + 1}_" + re.sub(r"[^A-Za-z0-9]+", "_", words).strip("_")
+        while name in self._cohort.source.frame or name == self._groups.name:
             name += "_"
         return name
 
     @property
     def text(self) -> str:
         """The new terms, to be appended to the right side."""
-        return "".join(f" + {name}" for name in (*self.indicators, *self.products))
+        return "".join(f" + {name}" for name in (*self.main_effects, *self.products))
 
     def products_of(self, shared_term: str) -> list[str]:
         """Return the new products that come from a term of the formula, or from one column of its design."""
@@ -178,24 +196,37 @@ class Interaction:
     def columns(self, values: pd.Series, by: pd.Series) -> dict[str, Array]:
         """Return the new columns of rows that have these values of the variable and of the subgroups' column."""
         positions, distinct = pd.factorize(values)
-        terms = self._terms_at(tuple(distinct))
+        terms = self._terms_at(tuple(distinct)) - self._centre
         codes = self._groups.codes(by)
-        columns = {name: 1.0 * (codes == code) for name, code in self.indicators.items()}
-        columns |= {name: (codes == code) * terms[positions, term] for name, (code, term) in self.products.items()}
+        columns = {name: contrast[codes] for name, contrast in self.main_effects.items()}
+        columns |= {name: contrast[codes] * terms[positions, term] for name, (contrast, term) in self.products.items()}
         missing = (positions < 0) | by.isna().to_numpy()
         return {name: np.where(missing, np.nan, column) for name, column in columns.items()}
 
 
-def _adds_rank(matrix: Array, column: Array, strata: Array) -> bool:
-    """Return whether a column is more than a combination of those of the matrix and a constant in each stratum."""
-    both = pd.DataFrame(np.column_stack([matrix, column]))
-    centred = (both - both.groupby(strata).transform("mean")).to_numpy()
-    scaled = centred[:, :-1] / np.abs(centred[:, :-1]).max(axis=0).clip(1e-300)
-    residuals = centred[:, -1] - scaled @ np.linalg.lstsq(scaled, centred[:, -1], rcond=None)[0]
-    return bool(residuals @ residuals > 1e-9 * column.sum())
+def _unspanned_contrasts(members: Array, matrix: Array, strata: Array) -> Array:
+    """Return orthonormal contrasts among the subgroups that the matrix and a constant in each stratum do not span.
+
+    `members` (rows, subgroups) has the subgroups' indicators, and the result is shaped (contrasts, subgroups).
+    """
+    both = pd.DataFrame(np.column_stack([members, matrix]))
+    indicators, terms = np.hsplit((both - both.groupby(strata).transform("mean")).to_numpy(), [members.shape[1]])
+    terms = terms / np.abs(terms).max(axis=0).clip(1e-300)
+    residuals = indicators - terms @ np.linalg.lstsq(terms, indicators, rcond=None)[0]
+    squares, directions = np.linalg.eigh(residuals.T @ residuals)
+    spanned = directions[:, squares < 1e-9 * len(members)]
+    return linalg.null_space(spanned.T).T
 
 
-def _extended_keywords(keywords: Mapping[str, Any], interactions: Mapping[str, Interaction]) -> dict[str, Any]:
+def _priors_by_term(about: Description) -> dict[Any, Prior]:
+    """Return the user's priors with each coefficient named, so that a prior for all of them reaches no new one."""
+    priors = about.keywords.get("priors")
+    named = {name: prior for name, prior in priors.items() if name != "coef"} if isinstance(priors, Mapping) else {}
+    parameters = about.parameters
+    return named | {parameters.index[k]: prior for k, prior in parameters.given.items() if isinstance(k, int)}
+
+
+def _extended_keywords(about: Description, interactions: Mapping[str, Interaction]) -> dict[str, Any]:
     """Return the model's keywords with the interactions in each right side. A shared term shares its products too."""
 
     def extended(right: object) -> object:
@@ -203,7 +234,10 @@ def _extended_keywords(keywords: Mapping[str, Any], interactions: Mapping[str, I
             return {name: extended(text) for name, text in right.items()}
         return right + interactions[right].text if isinstance(right, str) and right in interactions else right
 
+    keywords: Mapping[str, Any] = about.keywords
     changed = {name: extended(value) if name in _RIGHT_SIDES else value for name, value in keywords.items()}
+    if keywords.get("priors"):
+        changed["priors"] = _priors_by_term(about)
     if shared := keywords.get("shared"):
         terms = [shared] if isinstance(shared, str) else list(shared)
         origins = {name: term for term in terms for each in interactions.values() for name in each.products_of(term)}
@@ -242,7 +276,7 @@ def _refitted(
     formula = about.formula + (interactions[cohort.right].text if cohort.right in interactions else "")
     try:
         with ignoring(UserWarning):  # the warnings on the data were given when the model was first built
-            extended = type(model)(formula, frame, **_extended_keywords(about.keywords, interactions))
+            extended = type(model)(formula, frame, **_extended_keywords(about, interactions))
     except DataError as error:
         raise DataError(f"The interaction of {variable!r} and {groups.name!r} cannot be fitted. {error}") from None
     if isinstance(estimate, Laplace):
@@ -377,6 +411,18 @@ def _check_overlap(cohort: Cohort, variable: str, groups: Subgroups, needed: Seq
             )
 
 
+def _warn_of_prior_for_reference(solution: Solution[Description], design: Design, variable: str, by: str) -> None:
+    """Warn if the formula has the interaction, so that the user's prior on the variable is that of one subgroup."""
+    parameters = solution.parameters
+    terms = [name for name, columns in zip(design.names, design.sources, strict=True) if columns == {variable}]
+    if any(k in parameters.given for term in terms for k in parameters.find(term)):
+        warn(
+            f"The formula has the interaction of {variable!r} and {by!r}, so your prior on {variable!r} is for its "
+            f"effect where the terms of {by!r} are zero, and the result depends on how {by!r} is coded. For a prior on "
+            "the common effect, leave the interaction out of the formula: subgroups() then adds it."
+        )
+
+
 def subgroups(
     model: Any,
     solution: Solution[Description],
@@ -390,6 +436,7 @@ def subgroups(
 ) -> pd.DataFrame:
     """Return the table behind `Fit.subgroups`, which explains the arguments."""
     cohort = solution.cohort
+    check_size("values", values, _MOST_VALUES)
     predictors = predictors_with(solution, variable, part)
     names = [by] if isinstance(by, str) else list(by) if isinstance(by, list | tuple | pd.Index) else []
     if not names or any(isinstance(name, str) and name == variable for name in names):
@@ -415,6 +462,8 @@ def subgroups(
         interactions = {
             right: Interaction(solution.about, design, variable, groups) for right, design in lacking.items()
         }
+        if not interactions:
+            _warn_of_prior_for_reference(solution, first.design, variable, name)
         with_interaction = _refitted(model, solution, variable, groups, interactions) if interactions else solution
         by_part = linear_predictors(with_interaction)
         for each in predictors:
