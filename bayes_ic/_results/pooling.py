@@ -12,10 +12,12 @@ import pandas as pd
 from scipy import special
 
 from .._common import ConvergenceWarning, DataError, check_level, listing, warn
+from .._data.cohort import Cohort
 from .._types import Array
 from . import rubin
 from .fit import Fit, solution_of
 from .printing import Page
+from .term_names import TermNames
 
 _LIMITS = ["estimate", "lower", "upper"]
 _LEARNT_FROM_DATA = re.compile(r"\b(bs|cr|cs|cc|poly|scale|standardize)\(")
@@ -209,20 +211,39 @@ class Pooled:
 
 
 def _check_alike(fits: Sequence[Fit]) -> None:
-    """Refuse fits that are not of one model and one set of subjects."""
+    """Refuse fits that are not of one model, one set of priors, and one set of subjects with their outcomes."""
 
     def identity(fit: Fit) -> dict[str, object]:
-        about = solution_of(fit).about
-        settings = {f"{name}=": repr(value) for name, value in about.keywords.items()}
-        return {"model": about.name, "terms": about.parameters.labels, "number of subjects": fit.n, **settings}
+        solution = solution_of(fit)
+        about = solution.about
+        return {
+            "model": about.name,
+            "terms": about.parameters.labels,
+            "reference levels": TermNames(about).references(),
+            "number of subjects": fit.n,
+            "response": (about.cohort.response.kind, about.cohort.response.columns),
+            "priors, which are flat in one and weak in the other": solution.estimate.weak,
+            **{f"{name}=": repr(value) for name, value in about.keywords.items()},
+        }
 
     first = identity(fits[0])
+    outcomes = _outcomes(solution_of(fits[0]).cohort)
     for number, fit in enumerate(fits[1:], 2):
-        if differing := [name for name, value in identity(fit).items() if value != first.get(name)]:
+        differing = [name for name, value in identity(fit).items() if value != first.get(name)]
+        if not differing and not _outcomes(solution_of(fit).cohort).equals(outcomes):
+            differing = ["outcomes"]
+        if differing:
             raise DataError(
                 f"Fits 1 and {number} differ in their {differing[0]}, so they cannot be pooled. Fit one model to every "
-                "imputation, each with all the subjects and the same categories."
+                "imputation, each with all the subjects, their outcomes as observed, and the same categories."
             )
+
+
+def _outcomes(cohort: Cohort) -> pd.DataFrame:
+    """Return the response's columns, in a form that neither the order of the rows nor a trip through a file changes."""
+    columns = cohort.source.frame[list(dict.fromkeys(cohort.response.reads()))]
+    columns = columns.astype(dict.fromkeys(columns.select_dtypes(["number", "bool"]), np.float32)).astype(str)
+    return columns.sort_values(list(columns), ignore_index=True)
 
 
 def _warn_of_data(fits: Sequence[Fit]) -> None:

@@ -87,3 +87,21 @@ def test_what_cannot_be_pooled_is_refused_or_warned_of(trial):
 def test_the_error_for_a_missing_covariate_mentions_pool(trial):
     with pytest.raises(bic.DataError, match=r"pool\(\)"):
         weibull(trial.assign(x=trial["x"].mask(trial.index == 3)))
+
+
+def test_fits_that_are_not_of_one_analysis_are_refused():
+    first, second, *_ = imputed(bic.simulate.interval_censored(80, seed=2))
+    with_arm = "interval(left, right) ~ arm + x"
+    arms = [first.assign(arm=np.where(first["treated"], "c", reference)) for reference in "ab"]
+    weak = bic.ProportionalHazards(FORMULA, second, baseline=bic.Weibull()).fit(priors="weak")
+    pairs = [
+        ("outcomes", weibull(first), weibull(second.assign(right=second["right"] + 1))),
+        ("outcomes", weibull(first), weibull(bic.simulate.interval_censored(80, seed=3))),
+        ("response", weibull(first), weibull(second, "interval(event_time, event_time) ~ treated + x")),
+        ("reference levels", *(weibull(each, with_arm) for each in arms)),
+        ("priors", weibull(first), weak),
+    ]
+    for reason, *fits in pairs:
+        with pytest.raises(bic.DataError, match=f"differ in their {reason}"):
+            bic.pool(fits)
+    assert bic.pool([weibull(first), weibull(second[::-1])]).n == 80
