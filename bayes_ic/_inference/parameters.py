@@ -24,8 +24,7 @@ from .layout import BaselineBlock, Layout
 from .priors import Density, GroupPrior, Prior
 from .probabilities import DEFAULT_LOG_ODDS
 from .region import Region
-from .transform import Additive as Additive
-from .transform import Transform
+from .transform import Additive, Transform
 
 BASELINE_PRIORS = ("baseline_level", "baseline_changes", "baseline_shape")
 MAX_SAMPLED_STEPS = 200
@@ -41,7 +40,8 @@ class Parameters:
     probabilities, and `leading` counts them. `terms` counts the coefficients.
 
     `start`, `scale` and `logged` are shaped (parameters,): a first guess at `theta`, an ordinary size for each
-    parameter, and a mask of those that `u` has on the log scale.
+    parameter, and a mask of those that `u` has on the log scale. `prior_scale` is the unit of a coefficient's default
+    prior and of the horseshoe.
 
     `given` holds the user's priors. Those of coefficients that are not of the Student family are in `general` too.
     Those of a baseline's reported parameters are in `named`, with their block and position.
@@ -76,6 +76,9 @@ class Parameters:
                 self.scale[block.indices] = block.typical
         if additive is not None and additive.covariates.shape[1]:
             self.scale[: additive.covariates.shape[1]] *= 2 * additive.baselines[0].rate
+        self.prior_scale = self.scale.copy()
+        if additive is not None and additive.prior_scales is not None:
+            self.prior_scale[: len(additive.prior_scales)] = additive.prior_scales
 
         bounded, positive = self._sign_constraints()
         self.logged = bounded | positive
@@ -217,7 +220,7 @@ class Parameters:
     def priors(self, *, coefficients: bool = True, baseline: bool = True) -> list[tuple[str, Array, GroupPrior]]:
         """Return the name, positions in `u` and prior of each group: those given, and the defaults asked for."""
         groups: list[tuple[str, Array, GroupPrior]] = [
-            (label, np.array([k]), self.given.get(k) or Prior("Normal", sigma=2.5 * self.scale[k]))
+            (label, np.array([k]), self.given.get(k) or Prior("Normal", sigma=2.5 * self.prior_scale[k]))
             for k, label in enumerate(self.labels)
             if (coefficients or k in self.given) and k not in self.general
         ]

@@ -130,7 +130,7 @@ class Builder:
             pm.Normal(f"{name}_z", dims=dims)
             * width
             / pt.sqrt(1 + (width / SLAB) ** 2)
-            * self.parameters.scale[members]
+            * self.parameters.prior_scale[members]
         )
 
     def _group(self, label: str, prior: Prior | IndependentStudent, size: int) -> Tensor:

@@ -27,11 +27,13 @@ class Additive:
     """An additive hazard, whose coefficients come first. It must stay non-negative for these rows.
 
     `covariates` is shaped (rows, terms), and `strata` (rows,) numbers each row's block among the `baselines`.
+    `prior_scales` (terms,) has the scales of the effects' priors, if those are not the effects' ordinary sizes.
     """
 
     covariates: Array
     strata: Array
     baselines: Sequence[BaselineBlock]
+    prior_scales: Sequence[float] | None = None
 
 
 def _walk(size: int) -> Array:

@@ -68,6 +68,7 @@ def _held_effects(solution: Solution[Description]) -> list[str]:
     subjects = about.curves.subjects
     contributions = subjects.covariates[about.curves.main_hazard.part.name][subjects.first_rows] * excess[:, None]
     held = np.flatnonzero(np.abs(weights @ contributions) > _HELD_Z * np.sqrt(weights @ contributions**2))
+    held = held[[k not in solution.parameters.given for k in held]]  # the user's prior may be what holds an effect
     if not len(held):
         return []
     return [

@@ -88,7 +88,7 @@ def _of_coefficients(parameters: Parameters, coef: Array, events: float) -> Vari
     for name, (prior, members) in _horseshoes(parameters).items():
         expected = prior.parameters["expected"]
         typical_global = expected / (len(members) - expected) * 2 / np.sqrt(events)
-        variables |= _horseshoe(name, coef[:, members] / parameters.scale[members], typical_global)
+        variables |= _horseshoe(name, coef[:, members] / parameters.prior_scale[members], typical_global)
     return variables
 
 

@@ -15,12 +15,13 @@ from ..._data.cohort import Cohort, Keywords
 from ..._data.covariates import Covariates
 from ..._data.intervals import Intervals, check_time, settle_ties
 from ..._data.table import Table
+from ..._hazards.additive import additive_effects
 from ..._hazards.baseline_blocks import add_hazard, describe_baselines, samples_by_stratum
 from ..._hazards.curves import Curves
 from ..._hazards.parts import add_part
 from ..._hazards.views import HazardView, View
 from ..._inference.layout import Layout
-from ..._inference.parameters import Additive, Parameters
+from ..._inference.parameters import Parameters
 from ..._types import ArrayLike, Data
 from ..base import Priors, SurvivalModel, cluster_notes
 from . import grid
@@ -267,10 +268,9 @@ def _curves(
     samples = [_with_knots_at_all_bounds(sample) for sample in samples_by_stratum(cohort, cohort.intervals)]
     event = add_hazard(layout, cohort, link, event_part, "event_baseline", event_baseline, samples)
     gap = add_hazard(layout, cohort, "ph", gap_part, "gap_baseline", gap_baseline, samples_by_stratum(cohort, gaps))
-    additive = Additive(event_covariates.matrix, cohort.strata, event.blocks) if link == "additive" else None
     of_event = HazardView(event, cohort.intervals.last)
     views: dict[str | None, View] = {None: of_event, "event": of_event, "gap": HazardView(gap, float(gaps.left.max()))}
-    return Curves(cohort, Parameters(layout, priors, additive), [event, gap], views)
+    return Curves(cohort, Parameters(layout, priors, additive_effects(cohort, event)), [event, gap], views)
 
 
 def _with_knots_at_all_bounds(sample: BaselineSample) -> BaselineSample:

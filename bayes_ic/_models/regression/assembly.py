@@ -16,6 +16,7 @@ from ..._data.cohort import Cohort, Keywords
 from ..._data.covariates import Covariates
 from ..._data.intervals import Intervals
 from ..._data.screening import Screening
+from ..._hazards.additive import additive_effects
 from ..._hazards.baseline_blocks import add_hazard, describe_baselines, samples_by_stratum
 from ..._hazards.curves import Curves
 from ..._hazards.effects import RandomEffects
@@ -25,7 +26,7 @@ from ..._hazards.parts import Part, add_log_odds, add_part
 from ..._hazards.time_effects import TimeEffects, event_bounds, read_shapes
 from ..._hazards.views import HazardView, View
 from ..._inference.layout import Layout
-from ..._inference.parameters import Additive, Parameters
+from ..._inference.parameters import Parameters
 from ..._results.description import SurvivalDescription
 from ..._types import Array, Data
 from ..base import cluster_notes, noted
@@ -145,9 +146,7 @@ def assemble(
     screening = ScreeningOptions(cohort, options, layout, parts.get("prevalent")) if cohort.screening else None
     samples, ends = _baseline_samples(cohort, options, event, screening)
     hazard = add_hazard(layout, cohort, link, event, "baseline", baseline, samples)
-    additive = None
-    if link == "additive":
-        additive = Additive(covariates.matrix, cohort.strata[cohort.episodes.subject], hazard.blocks)
+    additive = additive_effects(cohort, hazard)
     parameters = Parameters(layout, options.priors if screening is None else screening.priors(options.priors), additive)
 
     views: dict[str | None, View] = {None: HazardView(hazard, cohort.intervals.last)}
