@@ -70,8 +70,9 @@ class Story:
     `coef` has every coefficient's true value, and `parameters` those of `parameters()`. A key picks one row by
     its label, with the levels joined by spaces. `tests` give p-values of true hypotheses. `warns` matches a warning
     that the data deserve; without it they are fine. `first` is the earliest entry, and `longest` the time by which
-    predictions take an event as given. `sample` has the arguments of `sample()`, which then replaces `fit()`.
-    `effort` multiplies the number of replicates, and `growth` gives the size of the large sample.
+    predictions take an event as given. `sample` has the arguments of `sample()`, which then replaces `fit()`, and
+    `weak` gives `fit()` the default priors. `effort` multiplies the number of replicates, and `growth` gives the
+    size of the large sample.
     """
 
     name: str
@@ -90,6 +91,7 @@ class Story:
     first: float = 0.0
     longest: float = np.inf
     sample: Mapping[str, Any] | None = None
+    weak: bool = False
     n: int = 300
     growth: float = 40
     effort: float = 1.0
@@ -107,7 +109,7 @@ class Story:
         made = self.model(self.formula, data, **self.keywords)
         if self.sample is not None:
             return made.sample(**self.sample, seed=int(rng.integers(2**31)), progressbar=False)
-        return made.fit() if hasattr(made, "fit") else made
+        return made.fit(priors="weak" if self.weak else None) if hasattr(made, "fit") else made
 
 
 class Population:
@@ -221,13 +223,18 @@ def one_study(population: Population, rng: Rng, n: int, asks: Sequence[Ask]) -> 
             answers = list(_predicted(ask, result, cohort, population))
         rows += [row | {"warned": bool(said or also)} for row in answers]
         heard[ask.name] = also
-    return [row | {"covered": _covered(row)} for row in rows], heard
+    return [row | {"covered": _covered(row), "tested": _tested(row)} for row in rows], heard
 
 
 def _covered(row: Mapping[str, Any]) -> bool:
     if row["call"] == "test":
         return row["estimate"] >= 0.05
     return row["lower"] - 1e-9 <= row["truth"] <= row["upper"] + 1e-9
+
+
+def _tested(row: Mapping[str, Any]) -> bool:
+    """An interval with an infinite limit can hardly fail to cover, so it counts only if it does fail."""
+    return row["call"] == "test" or not np.isinf([row["lower"], row["upper"]]).any() or not _covered(row)
 
 
 def _distance(row: pd.Series) -> float:
@@ -250,6 +257,7 @@ def large_sample(population: Population, share: float = 1.0) -> pd.DataFrame:
     table["z"] = table.apply(_distance, axis=1)
     excused = table["warned"] & any(story.deserves(message) for said in heard.values() for message in said)
     table["missed"] = ~(table["z"].abs() <= MOST_ERRORS) & ~excused
+    table["z"] = table["z"].where(table["tested"])
     return table.assign(story=story.name, n=n)
 
 
@@ -278,13 +286,19 @@ def ordinary_samples(population: Population, replicates: int, least: int) -> tup
 
 
 def _coverage(rows: pd.DataFrame) -> pd.DataFrame:
-    """A number misses if its silent failures are too many for a true coverage of 0.92, at the 1% level."""
+    """A number misses if its silent failures are too many for a true coverage of 0.92, at the 1% level.
+
+    `replicates` counts the intervals that were tested, and `untested` the others.
+    """
     rows = rows.reindex(columns=rows.columns.union(["truth"]))
     rows["silent"] = ~rows["covered"] & ~rows["warned"]
+    rows["untested"] = ~rows["tested"]
+    rows["covered"] = rows["covered"].astype(float).where(rows["tested"])
     table = rows.groupby(["call", "quantity"], sort=False).agg(
         truth=("truth", "mean"),
         median=("estimate", "median"),
-        replicates=("covered", "size"),
+        replicates=("covered", "count"),
+        untested=("untested", "sum"),
         coverage=("covered", "mean"),
         warned=("warned", "mean"),
         silent=("silent", "sum"),

@@ -35,6 +35,10 @@ def from_age(rng: Rng, n: int) -> pd.DataFrame:
     return subjects.assign(entry=subjects["entry"].clip(lower=0.4))
 
 
+def rarely_exposed(rng: Rng, n: int) -> pd.DataFrame:
+    return people(rng, n).assign(arm=1 * (rng.random(n) < 0.01))
+
+
 def survey(story: Story, live: lives.Live, late: bool = True) -> Story:
     """The story with sampling weights, strata, an offset and late entry at once. `live` has `SURVEY_EFFECTS`."""
     return replace(
@@ -79,6 +83,20 @@ additive = Story(
     lives.additive(Rates([0.5, 0.9], [1.2]), ADDED),
     coef=ADDED,
     asks=asks.everything({"arm": 1, "dose": 0.2}),
+)
+
+rare_exposure = Story(
+    "additive_rare",
+    bic.AdditiveHazards,
+    "interval(left, right) ~ arm",
+    lives.additive(Rates([0.03]), {"arm": 0.45}),
+    keywords={"baseline": bic.Exponential()},
+    coef={"arm": 0.45},
+    arise=rarely_exposed,
+    weak=True,
+    n=3000,
+    growth=5,
+    effort=4,
 )
 
 CHANGING = replace(HAZARD, change="switch", jump=0.7)
@@ -258,6 +276,18 @@ STORIES = [
         keywords=SURVEY | {"entry": "entry", "baseline": bic.Piecewise([1.2])},
         coef={"arm": 0.4},
         asks=asks.brief({"arm": 1, "site": 0, "dose": 0.2}),
+    ),
+    rare_exposure,
+    replace(rare_exposure, name="additive_rare_sampled", weak=False, sample=SHORT_CHAINS, growth=1, effort=0.4),
+    Story(
+        "subgroups_sceptical",
+        bic.ProportionalHazards,
+        FORMULA + " + site",
+        HAZARD,
+        keywords=WEIBULL | {"priors": {"arm": bic.Prior.ratio(0.75, 1.33)}},
+        tests={"interaction": lambda fit: fit.subgroups("arm", by="site")["p_interaction"].iloc[0]},
+        growth=5,
+        effort=4,
     ),
     replace(aft, asks=[*asks.everything(), *asks.moments()]),
     survey(aft, lives.accelerated(stats.weibull_min(1.4), EFFECTS | SURVEY_EFFECTS)),

@@ -90,6 +90,14 @@ def followed(lives: Lives, rng: Rng) -> pd.DataFrame:
     return lives.people.assign(time=np.minimum(lives.time, end), event=(lives.time <= end).astype(int))
 
 
+def periods(lives: Lives, rng: Rng) -> pd.DataFrame:
+    """Exact times as start-stop rows: one for each period of 0.4 that a subject spent at risk."""
+    rows = followed(lives, rng).merge(pd.DataFrame({"period": np.arange(12)}), how="cross")
+    start = rows["entry"] + 0.4 * rows["period"]
+    stop = np.minimum(start + 0.4, rows["time"])
+    return rows.assign(start=start, stop=stop, event=rows["event"] * (stop == rows["time"]))[start < rows["time"]]
+
+
 def examined_once(lives: Lives, rng: Rng) -> pd.DataFrame:
     age = rng.uniform(0.05, 2.5, len(lives.time))
     return lives.people.assign(age=age, positive=(lives.time <= age).astype(int))

@@ -41,18 +41,21 @@ def summary(folder: Path) -> str:
     large, coverage, warnings = (pd.read_csv(folder / name) for name in FILES.values())
     coverage["kind"] = coverage["call"].str.replace(r"\(.*", "", regex=True)
     sums = coverage.assign(covered=coverage["coverage"] * coverage["replicates"]).groupby("kind", sort=False)
-    totals = sums[["replicates", "covered", "silent", "missed"]].sum()
+    totals = sums[["replicates", "untested", "covered", "silent", "missed"]].sum()
     table = pd.DataFrame(
         {
             "numbers": sums.size(),
             "intervals": totals["replicates"],
+            "not tested": totals["untested"],
             "coverage": totals["covered"] / totals["replicates"],
             "covered or warned": 1 - totals["silent"] / totals["replicates"],
             "missed": totals["missed"],
         }
     )
+    tested = large["tested"].sum()
     heading = (
-        f"{large['story'].nunique()} stories. In large samples, {large['missed'].sum()} of {len(large)} numbers miss. "
+        f"{large['story'].nunique()} stories. In large samples, {large['missed'].sum()} of {tested} numbers miss, "
+        f"and {len(large) - tested} more are not tested. "
         f"At ordinary sizes, {coverage['missed'].sum()} do, and {warnings['missed'].sum()} warnings are too frequent."
     )
     return f"{heading}\n{table.round(3).to_string()}"
