@@ -163,6 +163,6 @@ def write_files(grid: bic.results.Sensitivity, arguments: argparse.Namespace) ->
 
         figure = np.ravel(grid.plot(**shown))[0].figure
         try:
-            figure.savefig(arguments.plot, dpi=150)
+            _cli_options.write_plot(figure, arguments.plot)
         finally:
             plt.close(figure)

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import argparse
+import io
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+
+from ._paths import as_path, check_writable, same_file, write_whole
 
 _TABLES = {".md": "to_markdown", ".tex": "to_latex", ".html": "to_html"}
 """For each suffix of a table's file, the method that writes that format."""
@@ -21,7 +24,9 @@ _COLUMN_HELP = {
 
 
 def add_input(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", metavar="FILE", help="the data, as text, xlsx, R, SPSS, SAS, Stata or Parquet")
+    command.add_argument(
+        "file", metavar="FILE", type=as_path, help="the data, as text, xlsx, R, SPSS, SAS, Stata or Parquet"
+    )
     command.add_argument(
         "formula", metavar="FORMULA", help="the model formula, such as 'interval(left, right) ~ treatment'"
     )
@@ -39,11 +44,11 @@ def add_estimation(command: argparse.ArgumentParser) -> None:
 
 def add_output(command: argparse.ArgumentParser, *, plot: str, result: str) -> None:
     """Add the options that write files. In their help, `plot` says what is drawn and `result` what is saved."""
-    command.add_argument("--plot", metavar="PNG", help=f"write {plot}")
+    command.add_argument("--plot", metavar="PNG", type=_plot_file, help=f"write {plot}")
     command.add_argument(
         "--table", metavar="FILE", type=_table_file, help="write a table for a paper: .md, .tex or .html"
     )
-    command.add_argument("--out", metavar="NC", help=f"save {result}, with the data columns that it used")
+    command.add_argument("--out", metavar="NC", type=as_path, help=f"save {result}, with the data columns that it used")
     command.add_argument("--json", action="store_true", help="print JSON instead of a table")
 
 
@@ -54,7 +59,9 @@ def add_data(command: argparse.ArgumentParser, columns: Sequence[str]) -> argpar
         action = "append" if name == "strata" else "store"
         data.add_argument(f"--{name}", metavar="COLUMN", action=action, help=_COLUMN_HELP[name])
     data.add_argument(
-        "--missing", choices=("raise", "drop"), help="what to do with rows that lack a covariate; default: raise"
+        "--missing",
+        choices=("raise", "drop"),
+        help="what to do with rows that lack a covariate or their outcome; default: raise",
     )
     return data
 
@@ -72,13 +79,37 @@ def add_file_format(command: argparse.ArgumentParser) -> None:
     file.add_argument("--keep-unknown", action="store_true", help="keep a category labelled 'unknown' as a category")
 
 
+def check_outputs(arguments: argparse.Namespace) -> None:
+    """Refuse an output that cannot be written, or that would replace the data or another output."""
+    taken = {"the data file": arguments.file}
+    for flag in ("out", "table", "plot"):
+        if (path := getattr(arguments, flag)) is None:
+            continue
+        for owner, other in taken.items():
+            if same_file(path, other):
+                raise ValueError(f"--{flag} {path} would replace {owner}, {other}. Choose another name.")
+        check_writable(path)
+        taken[f"the output of --{flag}"] = path
+
+
 def write_table(table: Any, path: Path) -> None:
     """Write a results table in the format that the suffix of the path names."""
-    export = getattr(table, _TABLES[path.suffix.lower()])
-    path.write_text(export(), encoding="utf-8")
+    write_whole(path, getattr(table, _TABLES[path.suffix.lower()])().encode())
+
+
+def write_plot(figure: Any, path: Path) -> None:
+    """Write a figure in the format that the suffix of the path names."""
+    image = io.BytesIO()
+    figure.savefig(image, format=path.suffix[1:], dpi=150)
+    write_whole(path, image.getvalue())
+
+
+def _plot_file(text: str) -> Path:
+    path = as_path(text)
+    return path if path.suffix or not path.name else path.with_name(f"{path.name.rstrip('.')}.png")
 
 
 def _table_file(text: str) -> Path:
     if Path(text).suffix.lower() not in _TABLES:
         raise argparse.ArgumentTypeError(f"its name must end in one of {', '.join(_TABLES)}")
-    return Path(text)
+    return as_path(text)

@@ -350,7 +350,7 @@ def _write_files(fit: Any, arguments: argparse.Namespace) -> None:
 
         figure = Figure((6.4, 4.2), layout="constrained")
         fit.plot(figure.subplots())
-        figure.savefig(arguments.plot, dpi=150)
+        _cli_options.write_plot(figure, arguments.plot)
 
 
 def _print(text: str) -> None:
@@ -372,6 +372,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = show
         try:
+            _cli_options.check_outputs(arguments)
             if arguments.command == "sensitivity":
                 grid = _cli_grid.fit_grid(arguments, *_read_data(arguments))
                 _print(_cli_grid.report(grid, arguments, messages))

@@ -5,15 +5,12 @@ from __future__ import annotations
 import contextlib
 import functools
 import hashlib
+import io
 import json
 import math
 import os
-import shutil
-import stat
-import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -23,6 +20,7 @@ from .._common import DataError
 from .._data.choices import Choices, Restored
 from .._data.table import normalise
 from .._inference.estimates import Draws, Laplace
+from .._paths import as_path, write_whole
 from .._types import Array, Dataset, Json
 from .._version import __version__
 from . import codec, integrity
@@ -159,9 +157,10 @@ def _write(
     groups = {**groups, _GROUP: content}
     if "log_likelihood" in groups:
         groups["log_likelihood"] = groups["log_likelihood"].astype(np.float32)
-    _replace(
-        Path(path).resolve(), lambda partial: xarray.DataTree.from_dict(groups).to_netcdf(partial, engine="h5netcdf")
-    )
+    file = io.BytesIO()  # HDF5 crashes the process if a write to a disk fails
+    xarray.DataTree.from_dict(groups).to_netcdf(file, engine="h5netcdf")
+    integrity.append_checksum(file)
+    write_whole(path, file.getbuffer())
 
 
 def _checksum(specification: str, arrays: Mapping[str, Array]) -> str:
@@ -170,33 +169,6 @@ def _checksum(specification: str, arrays: Mapping[str, Array]) -> str:
     for name in sorted(arrays):
         digest.update(np.ascontiguousarray(arrays[name], "<f8").tobytes())
     return digest.hexdigest()
-
-
-def _replace(target: Path, write: Callable[[Path], object]) -> None:
-    """Write under another name and then move, with the old file's permissions and never with wider ones."""
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"There is no folder {str(target.parent)!r} to save into.")
-    partial = target.with_name(f".{uuid.uuid4().hex}.part")
-    old = target.stat() if target.exists() else None
-    try:
-        partial.touch(0o666 if old is None else 0o600)
-        write(partial)
-        with partial.open("rb+") as file:
-            integrity.append_checksum(file)
-            os.fsync(file.fileno())
-        if old is not None:
-            mode = stat.S_IMODE(old.st_mode)
-            if hasattr(os, "chown"):
-                try:
-                    os.chown(partial, old.st_uid if os.geteuid() == 0 else -1, old.st_gid)
-                except OSError:  # what the old group could do must not pass to another
-                    mode &= ~stat.S_IRWXG
-            shutil.copystat(target, partial)  # access control lists too
-            os.utime(partial)
-            partial.chmod(mode)
-        os.replace(partial, target)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def _read_group(file: IO[bytes], name: str) -> Dataset:
@@ -234,7 +206,8 @@ def _read_copies(file: IO[bytes]) -> dict[str, Dataset]:
 
 def read(path: str | os.PathLike[str]) -> Saved | SavedGrid:
     """The content of a saved fit or grid. A file that is damaged, or of a newer format, is refused."""
-    if not Path(path).is_file():
+    path = as_path(path)
+    if not path.is_file():
         raise DataError(f"There is no file {str(path)!r}. Check the path.")
     unreadable = DataError(f"{path} is not a saved bayes_ic fit, or is truncated or damaged. Copy or save it again.")
     # Given a path, xarray would reuse a handle on the file that used to be there.

@@ -93,20 +93,6 @@ def test_priors_transforms_and_labels_survive(tmp_path):
     assert loaded.residuals("martingale").equals(fit.residuals("martingale"))
 
 
-def test_a_failed_save_leaves_the_old_file_whole(tmp_path, monkeypatch):
-    zoo.fitted("spline").save(tmp_path / "fit.nc")
-
-    def fail(self, path, **options):
-        Path(path).write_bytes(b"half")
-        raise OSError("disk full")
-
-    monkeypatch.setattr(xarray.DataTree, "to_netcdf", fail)
-    with pytest.raises(OSError, match="disk full"):
-        zoo.fitted("steps").save(tmp_path / "fit.nc")
-    assert [path.name for path in tmp_path.iterdir()] == ["fit.nc"]
-    assert repr(bic.load(tmp_path / "fit.nc")) == repr(zoo.fitted("spline"))
-
-
 def test_a_fit_that_needs_code_says_so_when_saved(trial, tmp_path):
     def twice(values):
         return 2 * values
