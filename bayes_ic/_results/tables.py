@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterable, Mapping
-from pathlib import Path
 from typing import Any, Protocol, runtime_checkable
 
 import pandas as pd
@@ -13,6 +12,7 @@ from .._common import DataError, count, listing, warn
 from .._data.intervals import Intervals
 from .._drawing import with_limits
 from .._formatting import p_text
+from .._paths import write_whole
 from .effect_displays import effect_columns, is_effect_table
 from .fit import Fit, solution_of
 from .states import StatesFit
@@ -38,38 +38,50 @@ class Table(pd.DataFrame):
     def _constructor(self) -> type[Table]:
         return Table
 
-    def _lines(self, escape: Callable[[str], str]) -> list[list[str]]:
-        """Return the escaped cells of the heading and of each row, with the row's name first."""
-        heading = [self.index.name or "", *self.columns]
-        rows = [heading, *([name, *row] for name, row in zip(self.index, self.to_numpy(), strict=True))]
-        return [[escape(" ".join(str(cell).split())) for cell in row] for row in rows]
+    def _escaped(self, escape: Callable[[str], str]) -> pd.DataFrame:
+        """Return a plain frame whose cells and names are each escaped, and on one line."""
 
-    def to_markdown(self, buf: Any = None) -> str | None:
-        head, *body = self._lines(lambda text: re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", text))
-        return _written(buf, [f"| {' | '.join(row)} |" for row in (head, ["---"] * len(head), *body)])
+        def text(cell: Any) -> Any:
+            return escape(" ".join(cell.split())) if isinstance(cell, str) else cell
 
-    def to_latex(self, buf: Any = None, *, caption: str | None = None, label: str | None = None) -> str | None:
-        """A `tabular` that needs the package booktabs. A caption, which is your own LaTeX, or a label makes a float."""
-        lines = self._lines(
-            lambda text: re.sub(r"[\\~^<>|\[\]&%$#_{}]", lambda sign: _LATEX.get(sign[0], "\\" + sign[0]), text)
-        )
-        head, *body = (" & ".join(row) + r" \\" for row in lines)
-        alignment = "l" + "".join("r" for _ in self.columns)
-        opening = rf"\begin{{tabular}}{{{alignment}}}"
-        table = [opening, r"\toprule", head, r"\midrule", *body, r"\bottomrule", r"\end{tabular}"]
-        marks = [rf"\{name}{{{text}}}" for name, text in (("caption", caption), ("label", label)) if text]
-        return _written(buf, [r"\begin{table}", r"\centering", *marks, *table, r"\end{table}"] if marks else table)
+        frame = pd.DataFrame(self).map(text).rename(index=text, columns=text)
+        return frame.rename_axis(index=[text(name) for name in frame.index.names])
+
+    def to_markdown(self, buf: Any = None, *, index: bool = True, **options: Any) -> str | None:
+        """A table of pipes. Any other of pandas' options needs the package tabulate."""
+        frame = self._escaped(lambda text: re.sub(r"([\\`*_\[\]<>|$&~])", r"\\\1", text))
+        if options:
+            return frame.to_markdown(buf, index=index, **{"disable_numparse": True} | options)
+        head = [*([frame.index.name or ""] if index else []), *frame.columns]
+        rows = [head, ["---"] * len(head), *frame.itertuples(index=index, name=None)]
+        return _written(buf, "".join(f"| {' | '.join(map(str, row))} |\n" for row in rows))
+
+    def to_latex(self, buf: Any = None, *, columns: Any = None, escape: bool = True, **options: Any) -> str | None:
+        """A `tabular` that needs the package booktabs. It takes pandas' options.
+
+        A `caption`, which is your own LaTeX, or a `label` makes a centred float.
+        """
+        table = self if columns is None else self[list(columns)]
+        frame = pd.DataFrame(table) if escape is False else table._escaped(_latex)
+        if frame.index.nlevels == frame.columns.nlevels == 1:  # the rows' heading joins those of the columns
+            frame = frame.rename_axis(index=None, columns=frame.index.name if options.get("index", True) else None)
+        alignment = "l" * frame.index.nlevels * options.get("index", True) + "r" * frame.shape[1]
+        text = frame.to_latex(**{"column_format": alignment, "escape": False} | options)
+        return _written(buf, re.sub(r"^\\begin\{table\}.*\n", r"\g<0>\\centering\n", text))
 
 
-def _written(buf: Any, lines: list[str]) -> str | None:
-    """Write the lines to a path or an open file. Without one, return them as text."""
-    text = "\n".join(lines) + "\n"
+def _latex(text: str) -> str:
+    return re.sub(r"[\\~^<>|\[\]&%$#_{}]", lambda sign: _LATEX.get(sign[0], "\\" + sign[0]), text)
+
+
+def _written(buf: Any, text: str) -> str | None:
+    """Write the text to a path or an open file. Without one, return it."""
     if buf is None:
         return text
     if hasattr(buf, "write"):
         buf.write(text)
     else:
-        Path(buf).write_text(text, encoding="utf-8")
+        write_whole(buf, text.encode())
     return None
 
 
