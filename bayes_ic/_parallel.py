@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
@@ -43,4 +44,21 @@ def run_each(
 
     if n_jobs is not None:
         count("n_jobs", n_jobs, -MAX_WORKERS, most=MAX_WORKERS)
-    return joblib.Parallel(n_jobs, return_as="generator")(joblib.delayed(_call)(function, task) for task in tasks)
+    try:
+        parallel = joblib.Parallel(n_jobs, return_as="generator")
+    except ValueError:  # the back end returns only lists
+        return _in_rounds(joblib.Parallel(n_jobs), (functools.partial(_call, function, task) for task in tasks))
+    return parallel(joblib.delayed(_call)(function, task) for task in tasks)
+
+
+def _in_rounds(parallel: Any, calls: Iterator[Callable[[], Value]]) -> Iterator[Value]:
+    """The results of a few calls for each worker at a time, so that progress can be shown and kept.
+
+    The `multiprocessing` back end cannot send a lambda by itself, so each call goes through cloudpickle.
+    """
+    import joblib
+
+    with parallel:
+        while batch := list(itertools.islice(calls, 4 * joblib.effective_n_jobs(parallel.n_jobs))):
+            sendable = (joblib.wrap_non_picklable_objects(call, keep_wrapper=False) for call in batch)
+            yield from parallel(joblib.delayed(call)() for call in sendable)

@@ -18,9 +18,17 @@ warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", Fu
 
 
 class _ThreadPattern(threading.local):
-    """A filter's pattern for messages. It matches nothing, except in a thread that has given it another `match`."""
+    """A filter's pattern for messages. It matches nothing, except in a thread that has given it another `match`.
 
-    match: Any = re.compile("(?!)").match
+    scikit-learn and others rebuild the filters from each `pattern`, or pickle them. Such a copy may outlive
+    `ignoring`, so it matches nothing.
+    """
+
+    pattern = "(?!)"
+    match: Any = re.compile(pattern).match
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return re.compile, (self.pattern,)
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import hashlib
 import html
 import json
@@ -17,6 +18,7 @@ from scipy import special
 from .. import _progress
 from .._common import MAX_REPLICATES, ConvergenceWarning, DataError, check_level, count, listing, warn
 from .._parallel import ignoring, run_each
+from .._paths import as_path
 from .._types import Json
 
 _COLUMNS = ["estimate", "se", "lower", "upper"]
@@ -163,7 +165,7 @@ def _measures(fits: pd.DataFrame, truth: float) -> dict[str, float]:
 
 def _digest(data: object) -> str:
     """A hash of one data set, by which a checkpoint recognises its generator."""
-    text = data.to_csv(float_format="%.8g") if isinstance(data, pd.DataFrame) else repr(data)
+    text = data.to_csv(float_format="%.8g", lineterminator="\n") if isinstance(data, pd.DataFrame) else repr(data)
     return hashlib.sha256(text.encode()).hexdigest()
 
 
@@ -174,7 +176,7 @@ def _resume(path: Path, heading: dict[str, Json]) -> dict[int, dict[str, Json]]:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_text(json.dumps(heading) + "\n")
         return {}
-    lines = text.split(b"\n")[:-1]
+    lines = [line.strip() for line in text.removeprefix(codecs.BOM_UTF8).split(b"\n")[:-1] if line.strip()]
     if lines[:1] != [json.dumps(heading).encode()]:
         raise DataError(
             f"{path} is not a checkpoint of this study: its seed, estimators or data differ. "
@@ -245,7 +247,8 @@ def study(
     done = {}
     if checkpoint is not None:
         digest = _digest(generate(_generator(seed, 0)))
-        done = _resume(Path(checkpoint), {"seed": seed, "level": level, "estimators": list(estimators), "data": digest})
+        checkpoint = as_path(checkpoint)
+        done = _resume(checkpoint, {"seed": seed, "level": level, "estimators": list(estimators), "data": digest})
     pending = [k for k in wanted if k not in done]
     size = int(np.clip(len(pending) // 50, 1, _LARGEST_BATCH))
     tasks = [(generate, estimators, seed, pending[k : k + size], level) for k in range(0, len(pending), size)]
