@@ -17,7 +17,7 @@ from .evaluation import model_matrix
 from .expansion import MAX_CELLS as MAX_CELLS
 from .expansion import Width, check_columns, stated_width
 from .formula import dotted_names, expressions, names_in, parse_terms, quote_dotted
-from .table import CODES, Table, dates_as_text, parse_numbers
+from .table import CODES, Table, dates_as_text, parse_numbers, spelt_as
 
 MAX_LEVELS = 200
 LEVELS_OF_A_NUMBER = 10
@@ -255,8 +255,9 @@ class Design:
         for name in self.columns:
             table.refuse(frame[name].isna(), f"Column {name!r} of the new data is missing", "Give it a value.")
             fitted = self._table.frame[name]
+            frame[name] = spelt_as(frame[name], self._levels.get(name, [False, True] if fitted.dtype == bool else []))
             if name not in self._levels:
-                frame[name] = table.numbers(name)
+                frame[name] = Table(frame, table.labels).numbers(name)
                 if fitted.dtype.kind != "f" and np.array_equal(frame[name], frame[name].astype(fitted.dtype)):
                     frame[name] = frame[name].astype(fitted.dtype)
                 continue

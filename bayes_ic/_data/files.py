@@ -10,12 +10,12 @@ import os
 import re
 import zipfile
 from collections import Counter
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from .._common import DataError, choose, listing, warn
+from .._paths import as_path
 from .cells import Conventions, typed_columns
 from .decoding import looks_western
 from .formats import expanded, read_binary
@@ -32,6 +32,7 @@ _BYTE_ORDER_MARKS = (
 _DELIMITERS = ("\t", ";", ",", "|")
 _SNIFFED_LINES = 200
 _CONTROL = re.compile(r"[\x00-\x08]")
+_FENCE = re.compile(r"\s*(`{3,}|~~~) ?[\w{}.=-]*\s*")
 
 
 def read_table(
@@ -79,7 +80,7 @@ def read_table(
     >>> bic.read_table("trial.csv").shape
     (94, 3)
     """
-    path = Path(path)
+    path = as_path(path)
     choose("decimal", decimal, (None, ".", ","))
     choose("keep_unknown", keep_unknown, (False, True))
     if not path.is_file():
@@ -95,7 +96,7 @@ def read_table(
         rows = _read_workbook(raw, name, sheet)
         delimiter = None
     else:
-        rows, delimiter = _split(_decode(raw, name, encoding), delimiter, name)
+        rows, delimiter = _split(_unfenced(_decode(raw, name, encoding), name), delimiter, name)
     return typed_columns(_find_table(rows, header, name, delimiter), Conventions(decimal, dayfirst, delimiter))
 
 
@@ -175,6 +176,25 @@ def _decode(raw: bytes, name: str, encoding: str | None) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
+def _unfenced(text: str, name: str) -> str:
+    """The text with every line outside a Markdown code fence made blank, if it has such a fence."""
+    if "```" not in text and "~~~" not in text:
+        return text
+    lines = io.StringIO(text, newline=None).readlines()
+    fences = [k for k, line in enumerate(lines) if _FENCE.fullmatch(line)]
+    if not fences or "".join(lines[: fences[0]]).count('"') % 2:  # the fence is inside a quoted cell
+        return text
+    if len(fences) > 2:
+        raise DataError(
+            f"{name} has several Markdown code fences, on lines {listing(k + 1 for k in fences)}. Keep one."
+        )
+    if len(fences) == 1:  # only one end was copied, and the table is on its longer side
+        fences = [-1, *fences] if 2 * fences[0] >= len(lines) else [*fences, len(lines)]
+    start, stop = fences[0] + 1, fences[1]
+    warn(f"{name} has a Markdown code fence. Only lines {start + 1} to {stop}, inside it, are read as the table.")
+    return "\n" * start + "".join(lines[start:stop])
+
+
 def _guess_delimiter(text: str) -> str:
     """The mark that divides the most of the first lines into equally many cells, or else a space."""
     lines = [line for line in text[:200_000].splitlines()[:_SNIFFED_LINES] if line.strip()]
@@ -235,6 +255,15 @@ def _find_table(rows: list[list[object]], header: int | None, name: str, delimit
         first = _header_position([row for _, row in numbered[:_SNIFFED_LINES]])
     else:
         first = sum(number < header for number, _ in numbered)
+    if starts := _stacked_headers(numbered[first:]):
+        stacked = (
+            f"{name} seems to hold several tables, in blocks one below another, with headers in rows {listing(starts)}."
+        )
+        if header is None:
+            raise DataError(f"{stacked} Give each its own file or sheet, or join them under one header.")
+        warn(f"{stacked} All the rows below row {header} are read as one table.")
+    if first is None:
+        raise DataError("The file has no header row of column names above its numbers. Add one, or pass header=.")
     if first >= len(numbered):
         raise DataError(f"{name} has no row {header}. Pass the header's row number, counting from 1.")
     names = [" ".join(str(cell).split()) if cell is not None else "" for cell in numbered[first][1]]
@@ -256,9 +285,11 @@ def _find_table(rows: list[list[object]], header: int | None, name: str, delimit
 
 def _as_frame(names: list[str], body: list[tuple[int, list[object]]]) -> pd.DataFrame:
     """Numbered rows as a frame. A column without a heading is named by its position, or left out if it is empty."""
-    frame = pd.DataFrame(
-        [row[: len(names)] for _, row in body], index=[number for number, _ in body], dtype=object
-    ).reindex(columns=range(len(names)))
+    beyond = (k for _, row in body for k in range(len(names), len(row)) if row[k] is not None)
+    width = max(beyond, default=len(names) - 1) + 1
+    names = names + [""] * (width - len(names))
+    padded = [row[:width] + [None] * (width - len(row)) for _, row in body]
+    frame = pd.DataFrame(padded, index=[number for number, _ in body], columns=range(width), dtype=object)
     kept = [
         k
         for k, label in enumerate(names)
@@ -290,21 +321,62 @@ def _has_numeric_headings(first: list[object], body: list[list[object]]) -> bool
     return bool(numbers and body and unlike) and all(unlike) and numbers == sorted(set(numbers))
 
 
-def _header_position(rows: list[list[object]]) -> int:
-    """The position of the header: the fullest row of words above the numbers that is about as wide as the table."""
+def _is_number(cell: object) -> bool:
+    return re.fullmatch(r"\s*[+-]?\d+([.,]\d+)?\s*", str(cell)) is not None
+
+
+def _is_word(cell: object) -> bool:
+    """Whether a cell holds letters, and is no way of writing a missing or infinite number."""
+    text = cell.strip().lower() if isinstance(cell, str) else ""
+    return re.match(r"\W*[^\W\d_]", text) is not None and text.lstrip("+-") not in MISSING_WORDS | {"inf", "infinity"}
+
+
+def _wide(rows: list[list[object]]) -> list[int]:
+    """The positions of the rows that are about as wide as the table."""
+    filled = [_filled(row) for row in rows]
+    width = sorted(filled)[len(rows) * 3 // 4]
+    return [k for k, cells in enumerate(filled) if cells >= max(width - 1, min(width, 2))]
+
+
+def _stacked_headers(numbered: list[tuple[int, list[object]]]) -> list[int]:
+    """The row numbers of the headers, if blank rows part several tables. It is empty for one table.
+
+    A later block has a header if it starts with other words above numbers, or repeats the first header's numbers.
+    """
+    if not numbered or numbered[-1][0] - numbered[0][0] < len(numbered):
+        return []
+    blocks: dict[int, list[tuple[int, list[object]]]] = {}
+    for k in _wide([row for _, row in numbered]):
+        blocks.setdefault(numbered[k][0] - k, []).append(numbered[k])  # the key grows at each blank row
+    if len(blocks) < 2:
+        return []
+    ((first, top), *_), *later = blocks.values()
+    times = [cell for cell in top if _is_number(cell)]
+
+    def is_header(row: list[object], below: list[object]) -> bool:
+        if len(times) > 2 and times == [cell for cell in row if _is_number(cell)]:
+            return any(map(_is_word, row))
+        above_numbers = [cell for cell, under in zip(row, below, strict=False) if _is_number(under)]
+        return row != top and len(above_numbers) > 1 and all(map(_is_word, above_numbers))
+
+    starts = [block[0][0] for block in later if len(block) > 1 and is_header(block[0][1], block[1][1])]
+    return [first, *starts] if starts else []
+
+
+def _header_position(rows: list[list[object]]) -> int | None:
+    """The position of any header: the fullest row of words above the numbers that is about as wide as the table."""
 
     def is_words(row: list[object]) -> bool:
         cells = [cell for cell in row if cell is not None and str(cell).strip()]
         words = sum(isinstance(cell, str) and re.search(r"[^\W\d_]", cell) is not None for cell in cells)
         return words > 0.75 * len(cells)
 
-    width = sorted(map(_filled, rows))[len(rows) * 3 // 4]
-    wide = [k for k, row in enumerate(rows) if _filled(row) >= max(width - 1, min(width, 2))]
+    wide = _wide(rows)
     if not wide:
         return 0
     above = list(itertools.takewhile(lambda k: is_words(rows[k]), wide))
     if not above and _has_numeric_headings(rows[wide[0]], [rows[k] for k in wide[1:]]):
         return wide[0]
     if not above:
-        raise DataError("The file has no header row of column names above its numbers. Add one, or pass header=.")
+        return None
     return max(above, key=lambda k: (not str(rows[k][0]).startswith("# "), _filled(rows[k]), -k))

@@ -24,12 +24,14 @@ _FLAGS = {
 }
 _OUTCOME_WORDS = frozenset({"event", "failed", "failure", "censored", "no event"})
 _WITHOUT_EVENT = re.compile(
-    r"\b(is|right|still)?(cnsr|cens|censor(ed|ing)?|alive|living|susp|suspend(ed)?|suspensions?|surviv(e|es|ed|ors?|ing)"
+    r"\b(is|r|rt|right|still)?((cnsr|cens?|censor(ed|ing)?)(ind|var|stat(us)?)?|alive|living|susp|suspend(ed)?|suspensions?|surviv(e|es|ed|ors?|ing)"
     r"|un(failed|germinated|infected|broken)|run ?outs?|intact|ongoing"
     r"|(event|disease|relapse|progression|failure) ?free"
     r"|no ?event|not ?(failed|dead)|still (working|running))(\b|fl)"
 )
-_NEGATED = re.compile(r"\b(not|non|no|un) (cens|alive|surviv|susp)\w*")
+_SHORT_FOR_CENSORED = re.compile(r"(?i)(is)?[\W_]*(r?c|cns|csr)[\W_]*(\d*|fl|flag|ind|indicator|status)")
+"""Whole names only, since "hep C" is no flag for censoring."""
+_NEGATED = re.compile(r"\b(not|non|no|un) (r?cen|alive|surviv|susp)\w*")
 _EVENT_VALUE = re.compile(
     r"(?i)f|d|y|yes|true|event|positive|fail(ed|ure)?|dead|death|died|deceased|relapsed?|progress(ed|ion)"
 )
@@ -189,7 +191,8 @@ def warn_of_survivors(name: str, total: str) -> None:
 
 def _warn_of_censoring_flag(table: Table, name: str, values: Array) -> None:
     word = str(table.frame[name].iloc[int(np.argmax(values == 1))]).strip().lower()
-    if (values == 1).any() and word not in _OUTCOME_WORDS and (_names_no_event(name) or _names_no_event(word)):
+    suspect = _SHORT_FOR_CENSORED.fullmatch(name) or _names_no_event(name) or _names_no_event(word)
+    if suspect and (values == 1).any() and word not in _OUTCOME_WORDS:
         warn(
             f"The status {name!r} is read as 1 for an event, but its name or label suggests that 1 marks the censored "
             f"or the survivors, as CDISC's CNSR does. If so, write {name} == 0. If 1 is the event, write {name} == 1 "

@@ -10,7 +10,7 @@ import numpy as np
 from .._common import DataError, listing
 from .._types import Array
 from .design import MAX_LEVELS, check_levels
-from .table import Table
+from .table import Table, spelt_as
 
 
 def strata_columns(strata: str | Sequence[str] | None) -> list[str]:
@@ -40,7 +40,8 @@ def match_strata(table: Table, names: list[str], levels: list[tuple[object, ...]
     if not names:
         return np.zeros(len(table), int)
     numbers = {level: k for k, level in enumerate(levels)}
-    codes = np.array([numbers.get(row, -1) for row in table.frame[names].itertuples(index=False, name=None)])
+    columns = [spelt_as(table.frame[name], {level[k] for level in levels}) for k, name in enumerate(names)]
+    codes = np.array([numbers.get(row, -1) for row in zip(*columns, strict=True)])
     shown = listing([level if len(names) > 1 else level[0] for level in levels], 12)
     table.refuse(codes < 0, f"Column {listing(names)} is not one of the fitted strata", f"Use one of {shown}.")
     return codes

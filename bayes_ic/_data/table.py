@@ -163,6 +163,14 @@ class Table:
         if np.any(mask):
             raise DataError(f"{problem} in {self.where(mask)}. {remedy}")
 
+    def empty(self, name: str) -> Array:
+        """A mask of the rows in which a column is missing, or holds a word for that such as "NA"."""
+        column = self.frame[name]
+        if column.dtype.kind != "O":
+            return column.isna().to_numpy()
+        values, is_text = parse_numbers(column)
+        return np.isnan(values) & ~is_text
+
     def numbers(self, name: str) -> Array:
         """A column as floats, with NaN where it is missing."""
         column = self.frame[name]
@@ -271,6 +279,20 @@ class Table:
         self.refuse(column.isna(), f"Column {name!r} is missing", "Fill it in or remove those rows.")
         codes, levels = pd.factorize(column, sort=True)
         return codes, list(levels)
+
+
+def spelt_as(values: pd.Series, levels: Iterable[object]) -> pd.Series:
+    """New values, with true and false as the fitted `levels` have them: as booleans, or as a file's "TRUE"."""
+
+    def truth(value: object) -> str | None:
+        word = str(value).strip().lower()
+        return word if word in ("true", "false") else None
+
+    spellings = [level for level in levels if truth(level)]
+    fitted = {truth(level): level for level in spellings}
+    if not fitted or len(fitted) < len(spellings):
+        return values
+    return values.astype(object).map(lambda value: fitted.get(truth(value), value)).infer_objects()
 
 
 def dates_as_text(column: pd.Series) -> pd.Series:

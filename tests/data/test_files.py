@@ -1,4 +1,5 @@
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -91,3 +92,70 @@ def test_stata_and_sas_files(tmp_path, suffix):
     else:
         pytest.importorskip("pyreadstat").write_xport(data, path, file_format_version=5)
     assert_table(bic.read_table(path), data)
+
+
+@pytest.fixture
+def read_sheet(tmp_path):
+    def read_sheet(rows, **options):
+        book = openpyxl.Workbook()
+        for row in rows:
+            book.active.append(row)
+        book.save(tmp_path / "data.xlsx")
+        return bic.read_table(tmp_path / "data.xlsx", **options)
+
+    return read_sheet
+
+
+@pytest.mark.filterwarnings("error")
+def test_short_rows_are_read_quietly(read, read_sheet):
+    for table in (
+        read_sheet([["end", "status", "notes"], [5, 1], [7, 0, "mould"], [9, 1]]),
+        read("end,status,notes\n5,1\n7,0,mould\n9,1\n"),
+    ):
+        assert table.fillna("").to_numpy().tolist() == [[5, 1, ""], [7, 0, "mould"], [9, 1, ""]]
+
+
+def test_columns_beyond_the_last_heading_are_kept(read_sheet):
+    rows = [["a", "R1", 0, 1, 20], ["b", "R2", 0, 2, 14]]
+    table = read_sheet([["treat", "dish", "counts"], *rows], header=1)
+    assert list(table) == ["treat", "dish", "counts", "column 4", "column 5"] and table.to_numpy().tolist() == rows
+
+
+def test_blocks_one_below_another_are_named(read, read_sheet):
+    hours = [0, 8, 16, 24]
+    rows = [["Species", "Some grass"], ["Light", "Dark"], []]
+    rows += [["Hours", None, *hours], ["Germinated", "R1", 0, 1, 20, 25], [None, "R2", 0, 2, 14, 25], []]
+    rows += [["Hours", None, *hours], ["Sown", "R1", 25, 25, 25, 25], [None, "R2", 25, 25, 25, 25], []]
+    rows += [[None, "Hours", *hours], [None, "Mean", 0, 0.06, 0.68, 1]]
+    with pytest.raises(bic.DataError, match="several tables, in blocks.*rows 4, 8, 12"):
+        read_sheet(rows)
+    with pytest.warns(UserWarning, match="several tables"):
+        read_sheet(rows, header=4)
+    with pytest.raises(bic.DataError, match="several tables.*rows 1, 5"):
+        read("left,right\n1,2\n3,4\n\nmean,sd\n2,1\n")
+
+
+@pytest.mark.filterwarnings("error")
+def test_blank_rows_between_groups_make_no_second_table(read):
+    assert len(read("arm,left,right\na,1,2\n\nb,NA,Inf\nb,1,2\n\narm,left,right\nc,1,2\n")) == 4
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        f"```csv\n{CLEAN}```\n",
+        f"Here it is, as asked, in full:\n\n```\n{CLEAN}```\n\nLeft, right, and arm.".replace("\n", "\r\n"),
+        f"~~~\n{CLEAN}~~~",
+        f"```csv\n{CLEAN}",
+        f"{CLEAN}```",
+    ],
+)
+def test_a_markdown_fence_is_named_and_left_out(read, content):
+    with pytest.warns(UserWarning, match="Markdown code fence"):
+        assert_table(read(content))
+
+
+def test_several_fences_are_refused_and_one_in_a_cell_is_text(read):
+    with pytest.raises(bic.DataError, match="several Markdown code fences"):
+        read(f"```\n{CLEAN}```\n" * 2)
+    assert len(read('time,note\n1,"see\n```\ncode\n```\nabove"\n2,none\n')) == 2

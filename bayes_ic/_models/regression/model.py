@@ -48,7 +48,7 @@ class ProportionalHazards(SurvivalModel[HazardsFit]):
     priors : dict or Prior, optional
         A dict of priors by term or parameter, or one prior for all coefficients. Both `fit` and `sample` use them.
     missing : {"raise", "drop"}
-        What to do with rows that lack a covariate. Dropped rows are counted in the result.
+        What to do with rows that lack a covariate or their outcome. Dropped rows are counted in the result.
     entry : str, optional
         The column of late entry (left truncation) times, from which subjects were observed.
     weights : str, optional
