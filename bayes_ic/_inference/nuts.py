@@ -8,6 +8,7 @@ function: `nutpie.compile_pymc_model` would spend ten times as long, in every pr
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import sys
 import threading
@@ -139,6 +140,19 @@ class Settings(TypedDict):
     progress_bar: bool
 
 
+def _noting_errors(density: Density, errors: list[Exception]) -> Density:
+    """Return a density that also adds its exceptions to `errors`, since nutpie replaces them with its own."""
+
+    def noting(point: Array) -> tuple[float, Array]:
+        try:
+            return density(point)
+        except Exception as error:
+            errors.append(error)
+            raise
+
+    return noting
+
+
 def _chains(make: Callable[[], Density], centre: Array, settings: Settings) -> Draws:
     """Run the chains, each from a random start within 1 of the centre, and return their draws."""
     import nutpie
@@ -147,9 +161,10 @@ def _chains(make: Callable[[], Density], centre: Array, settings: Settings) -> D
     trial = functools.partial(make(), centre)  # its first call compiles, before the chains start
     if min(timeit.repeat(trial, number=1, repeat=4)) < _THREADED_SECONDS:
         settings = settings | {"cores": 1}
+    errors: list[Exception] = []
     sampler = from_pyfunc(
         len(centre),
-        make,
+        lambda: _noting_errors(make(), errors),
         lambda *seeds: lambda point: {"whitened": point.copy()},
         [np.dtype(float)],
         [centre.shape],
@@ -160,8 +175,12 @@ def _chains(make: Callable[[], Density], centre: Array, settings: Settings) -> D
     try:  # left to itself, nutpie answers Ctrl-C by returning the draws so far
         trace = running.wait()
     except BaseException:
-        running.cancel()
-        raise
+        with contextlib.suppress(BaseException):  # after a chain has failed, this fails too, with a Rust panic
+            running.cancel()
+        if not errors:
+            raise
+    if errors:
+        raise errors[0]
     statistics = {ours: trace.sample_stats[theirs].to_numpy() for theirs, ours in STATISTICS.items()}
     return Draws(trace.posterior["whitened"].to_numpy(), statistics, details={"seed": settings["seed"]})
 
