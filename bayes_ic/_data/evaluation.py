@@ -18,14 +18,33 @@ from formulaic import Formula, ModelMatrix, ModelSpec
 from formulaic.errors import DataMismatchWarning
 from formulaic.materializers import FactorValues, PandasMaterializer
 from formulaic.transforms import TRANSFORMS
-from formulaic.utils.stateful_transforms import stateful_eval
+from formulaic.utils.stateful_transforms import stateful_eval, stateful_transform
 
-from .._common import DataError, listing
+from .._common import DataError, listing, warn
 from .._warning_filters import ignoring
 from .allowlist import allowed
 from .arithmetic import HELPERS, InFloats, as_floats
 from .expansion import Width, check_columns
 from .formula import parse_expression
+
+
+@stateful_transform
+def _bs(x: Any, *arguments: Any, _state: dict[str, Any], **keywords: Any) -> Any:
+    """formulaic's `bs`, which takes new values beyond its bounds as the nearer bound, and does not refuse them.
+
+    The outer cubics are poorly determined, so extending them can give absurd risks.
+    """
+    if _state and "extrapolation" not in keywords:  # the state is empty until the knots have been placed
+        low, high = _state["lower_bound"], _state["upper_bound"]
+        values = np.asarray(x)
+        if len(outside := values[(values < low) | (values > high)]):
+            warn(
+                f"The spline bs() was fitted from {low:g} to {high:g}, but the new data have "
+                f"{listing([f'{value:g}' for value in np.unique(outside)], 3)}. Beyond each end its effect is held "
+                "constant. For a linear extrapolation, use cr()."
+            )
+        x = np.clip(values, low, high)
+    return TRANSFORMS["bs"](x, *arguments, _state=_state, **keywords)
 
 
 class _Hoister(ast.NodeTransformer):
@@ -91,7 +110,8 @@ class _Materializer(PandasMaterializer):
         hoister = _Hoister(self.data)
         text = ast.unparse(hoister.visit(rewritten))
         state = spec.transform_state.setdefault(f"checked {expr}", {})
-        values = stateful_eval(text, {**TRANSFORMS, **HELPERS, "abs": abs, **hoister.values}, {}, state, spec)
+        names = {**TRANSFORMS, **HELPERS, "abs": abs, "bs": _bs, **hoister.values}
+        values = stateful_eval(text, names, {}, state, spec)
         if (
             isinstance(tree, ast.Call)
             and ast.unparse(tree.func) in ("cr", "cc", "cs")
@@ -134,5 +154,5 @@ class _Materializer(PandasMaterializer):
 def model_matrix(spec: Formula | ModelSpec, frame: pd.DataFrame, context: Mapping[str, object]) -> ModelMatrix:
     """The matrix of a formula's terms, or of the specification that an earlier call learnt."""
     with np.errstate(all="ignore"):
-        materializer = _Materializer(frame, context={**context, **HELPERS})
+        materializer = _Materializer(frame, context={"bs": _bs, **context, **HELPERS})
         return materializer.get_model_matrix(spec, output="numpy", na_action="ignore")
