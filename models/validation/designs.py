@@ -24,7 +24,11 @@ def seen(
 ) -> dict[str, np.ndarray]:
     """The visits around each onset. They come at the rate 0.5 or every 2 units, from entry until the end."""
     gaps = np.full((len(onset), 30), 2.0) if scheduled else rng.exponential(2, (len(onset), 30))
-    visits = np.reshape(entry, (-1, 1)) + gaps.cumsum(axis=1)
+    return between(onset, np.reshape(entry, (-1, 1)) + gaps.cumsum(axis=1), end, entry)
+
+
+def between(onset: np.ndarray, visits: np.ndarray, end: np.ndarray, entry: Any = 0.0) -> dict[str, np.ndarray]:
+    """The visits around each onset, among those that are held by the end."""
     held = visits <= end[:, None]
     return {
         "left": np.maximum(np.where(held & (visits < onset[:, None]), visits, 0).max(axis=1), entry),
@@ -48,6 +52,40 @@ def plateau(eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 def lag_and_burst(eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """No hazard until 3, much until 4.5, and little afterwards."""
     return np.interp(rng.exponential(size=len(eta)) * np.exp(-eta), [0, 0.9, 1e4], [3, 4.5, 2e5])
+
+
+def cure(eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """38% are cured whatever their covariate, which acts on the others' hazard."""
+    return np.where(
+        rng.logistic(size=len(eta)) < -0.5, np.inf, 6 * (rng.exponential(size=len(eta)) * np.exp(-eta)) ** (1 / 1.3)
+    )
+
+
+def wide_lognormal(eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return 12 * np.exp(rng.normal(-eta))
+
+
+def odds(eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    return 12 * np.exp(rng.logistic(size=len(eta)) / 1.5 - eta)
+
+
+def crossing(eta: np.ndarray, rng: np.random.Generator, rate: float = 1 / 16) -> np.ndarray:
+    """The log hazard ratio is 1.5 eta until time 6, and -0.5 eta afterwards."""
+    early, late = rate * np.exp(1.5 * eta), rate * np.exp(-0.5 * eta)
+    exposure = rng.exponential(size=len(eta))
+    return np.where(exposure < 6 * early, exposure / early, 6 + (exposure - 6 * early) / late)
+
+
+def long_follow_up(draw: Callable[..., np.ndarray]) -> Callable[..., pd.DataFrame]:
+    """Visits are 2 to 10 apart until time 40. So most events come after the scored time, and few visits before it."""
+
+    def generate(n: int, rng: np.random.Generator, strength: float) -> pd.DataFrame:
+        x = rng.normal(size=n)
+        onset = draw(strength * x, rng)
+        bounds = between(onset, rng.uniform(2, 10, (n, 20)).cumsum(axis=1), np.full(n, 40))
+        return pd.DataFrame({**bounds, "x": x, "noise": rng.normal(size=n), "true": onset})
+
+    return generate
 
 
 def one_event(draw: Callable[..., np.ndarray], scheduled: bool = False) -> Callable[..., pd.DataFrame]:
@@ -89,6 +127,17 @@ def competing(n: int, rng: np.random.Generator, strength: float) -> pd.DataFrame
     return pd.DataFrame({**bounds, **columns, "cause": np.where(np.isfinite(bounds["right"]), cause, 0)})
 
 
+def crossing_causes(n: int, rng: np.random.Generator, strength: float) -> pd.DataFrame:
+    """The first cause's hazards cross, which `CompetingRisks` cannot describe."""
+    x = rng.normal(size=n)
+    first = crossing(strength * x, rng)
+    second = rng.exponential(30, n)
+    bounds = between(np.minimum(first, second), rng.uniform(2, 10, (n, 20)).cumsum(axis=1), np.full(n, 40))
+    cause = np.where(np.isfinite(bounds["right"]), np.where(first < second, 1, 2), 0)
+    columns = {"x": x, "noise": rng.normal(size=n), "true": np.where(first < second, first, np.inf)}
+    return pd.DataFrame({**bounds, **columns, "cause": cause})
+
+
 def illness_death(n: int, rng: np.random.Generator, strength: float) -> pd.DataFrame:
     x = rng.normal(size=n)
     illness = weibull(strength * x, rng)
@@ -112,14 +161,16 @@ class Design:
     keywords: dict[str, Any] = field(default_factory=lambda: {"baseline": bic.Weibull()})
     size: int = 500
     truths: dict[Any, str] = field(default_factory=lambda: {None: "true"})
+    time_effect: Any = None
 
     def fits(self, rng: np.random.Generator) -> dict[str, Any]:
         """The overconfident model is fitted in a population where the covariate is three times as strong."""
         recipes = {"right": ("x", 1.0), "overconfident": ("x", 3.0), "noise": ("noise", 1.0)}
-        return {
-            name: self.kind(self.formula.format(term), self.generate(2000, rng, strength), **self.keywords).fit()
-            for name, (term, strength) in recipes.items()
-        }
+        return {name: self.fit(term, self.generate(2000, rng, strength)) for name, (term, strength) in recipes.items()}
+
+    def fit(self, term: str, data: pd.DataFrame) -> Any:
+        varying = {} if self.time_effect is None else {"time_effects": {term: self.time_effect}}
+        return self.kind(self.formula.format(term), data, **self.keywords, **varying).fit()
 
 
 DESIGNS = {
@@ -140,12 +191,21 @@ DESIGNS = {
         "illness_death(left, right, time, dead) ~ {}",
         truths={name: name for name in ("illness", "progression_free", "overall")},
     ),
+    "cure": Design(long_follow_up(cure), keywords={"baseline": bic.Weibull(), "cure": "1"}, size=1000),
+    "wide log-normal": Design(
+        long_follow_up(wide_lognormal), bic.AcceleratedFailureTime, keywords={"baseline": bic.LogNormal()}, size=1000
+    ),
+    "odds": Design(long_follow_up(odds), bic.ProportionalOdds, keywords={"baseline": bic.LogLogistic()}, size=1000),
+    "time effects": Design(long_follow_up(crossing), size=1000, time_effect=bic.Piecewise([6])),
+    "crossing causes": Design(
+        crossing_causes, bic.CompetingRisks, "interval(left, right, cause=cause) ~ {}", size=1000, truths={1: "true"}
+    ),
 }
 
 
 def risk_function(fit: Any, of: Any) -> Callable[[pd.DataFrame], np.ndarray]:
     """The fit's own predictions on a grid of its one covariate, interpolated for any subjects."""
-    term = fit.coef.index.get_level_values(-1)[0]
+    term = fit.model.formula.split("~")[1].split()[0]
     grid = np.linspace(-5, 5, 401)
 
     def on_grid(start: float) -> np.ndarray:

@@ -82,6 +82,13 @@ def test_a_fold_chooses_its_own_knots():
     assert fold.fit().loglik == pytest.approx(bic.ProportionalHazards(formula, data[kept]).fit().loglik)
 
 
+@pytest.mark.parametrize("term", ["bs(x, df=4)", "bs(x, knots=[0])", "cr(x, df=4)", "cc(x, df=4)", "poly(x, 3)"])
+def test_the_folds_that_hold_the_extremes_of_a_covariate_are_scored(term):
+    row = bic.cross_validate(weibull(term, study(200, 5)), times=4, folds=3, seed=1).iloc[0]
+    assert (row["n"], row["failed"]) == (200, 0)
+    assert np.isfinite(row["log_score"])
+
+
 def test_counts_and_visits_are_divided_by_subject():
     counts = pd.DataFrame({"age": [1, 2, 3, 4, 1, 2, 3, 4], "x": [0] * 4 + [1] * 4, "tested": 50})
     counts["positive"] = [5, 9, 15, 19, 10, 21, 28, 36]

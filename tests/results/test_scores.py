@@ -12,6 +12,8 @@ import zoo
 from scipy import integrate
 
 import bayes_ic as bic
+from bayes_ic._results.validation.reference import standardised
+from bayes_ic._results.validation.risk_groups import risk_groups
 from models.validation import designs
 
 SHARED = Path(__file__).parents[3] / "shared" / "data"
@@ -50,7 +52,9 @@ def test_the_reference_values():
     fit = weibull(pd.read_csv(SHARED / "accuracy_sim_a.csv"))
     wanted = [expected["extra"]["brier"], expected["extra"]["auc"], expected["loglik"] / 500]
     assert fit.score(times=4, reference=fit).loc[0, SCORES].tolist() == pytest.approx(wanted, abs=1e-6)
-    assert fit.score(times=4).loc[0, SCORES].tolist() == pytest.approx(wanted, abs=1e-3)
+    default = fit.score(times=4).iloc[0]  # its reference is more flexible than the peer's
+    for score, value in zip(SCORES, wanted, strict=True):
+        assert default[f"{score}_lower"] < value < default[f"{score}_upper"]
 
 
 def test_new_data_with_late_entry_ties_and_exact_times_match_the_formulas():
@@ -93,6 +97,85 @@ def test_scores_are_those_of_the_true_times_and_the_right_model_is_best():
         assert rows[name][["brier", "auc"]].tolist() == pytest.approx(list(truth.values()), abs=0.01)
     table = pd.DataFrame(rows).T
     assert table["brier"].idxmin() == table["log_score"].idxmax() == "right"
+
+
+def assert_near_the_true_scores(row, fit, data, of=None):
+    """Each score is within two of its standard errors of that of the same subjects' unseen times."""
+    for score, truth in designs.true_scores(designs.risk_function(fit, of)(data), data["true"]).items():
+        assert row[f"{score}_lower"] < truth < row[f"{score}_upper"]
+        assert row[f"{score}_upper"] - row[f"{score}_lower"] < 4 / np.sqrt(len(data))
+
+
+@functools.cache
+def fit_of(design, strength=1.0):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Follow-up is too short")
+        return designs.DESIGNS[design].fit("x", study(2000, 18, strength, design))
+
+
+@pytest.mark.filterwarnings("ignore:The fit gives no probability")
+@pytest.mark.parametrize("design", ["cure", "wide log-normal", "odds", "time effects"])
+def test_without_proportional_hazards_the_right_model_is_not_marked_down_nor_an_overconfident_one_up(design):
+    data = study(10_000, 19, design=design)
+    fits = fit_of(design), fit_of(design, 3.0)
+    right, overconfident = (fit.score(data, times=4).iloc[0] for fit in fits)
+    assert_near_the_true_scores(right, fits[0], data)
+    assert_near_the_true_scores(overconfident, fits[1], data)
+    assert right["brier"] < overconfident["brier_lower"]
+
+
+def test_a_cause_whose_hazards_cross_has_the_scores_of_the_true_times():
+    data = study(2500, 20, design="crossing causes")
+    fit = fit_of("crossing causes")
+    assert_near_the_true_scores(fit.score(data, times=4, of=1).iloc[0], fit, data, of=1)
+
+
+def test_a_cure_model_is_cross_validated_at_its_true_auc():
+    data = study(6000, 21, design="cure")
+    model = bic.ProportionalHazards(FORMULA, data, baseline=bic.Weibull(), cure="1")
+    row = bic.cross_validate(model, times=4, folds=2, seed=1).iloc[0]
+    assert row["auc_lower"] < designs.true_scores(data["x"].to_numpy(), data["true"])["auc"] < row["auc_upper"]
+
+
+def test_with_exact_times_the_calibration_curve_of_a_cure_model_is_its_true_risk():
+    data = study(10_000, 22, design="cure")
+    data = data.assign(left=data["true"].clip(upper=40), right=data["true"].where(data["true"] < 40, np.inf))
+    true_risk = -np.expm1(-((4 / 6) ** 1.3) * np.exp(np.sort(data["x"]))) / (1 + np.exp(-0.5))
+    curve = fit_of("cure").plot_calibration(4, data).lines[0].get_ydata()
+    assert curve == pytest.approx(true_risk.reshape(40, -1).mean(axis=1), abs=0.04)
+
+
+def test_risk_groups_part_a_rare_level_from_the_rest_and_have_enough_of_every_record():
+    rng = np.random.default_rng(23)
+    weights = np.ones(1000)
+    event = rng.random(1000) < 0.7
+    rare = np.arange(1000) < 100
+    anybody = np.ones((1000, 1), bool)
+    assert (risk_groups(standardised(1.0 * rare[:, None], weights), weights, event, anybody) == rare).all()
+    x = rng.normal(size=(1000, 1))
+    assert risk_groups(x, weights, event, anybody).max() == 4
+    groups = risk_groups(x, weights, event & (x[:, 0] > 0), x > 1)
+    assert np.bincount(groups, x[:, 0] > 1).min() >= 5
+    assert np.bincount(groups, event & (x[:, 0] > 0)).min() >= 30
+
+
+def test_illness_and_death_are_scored_alike_in_batches(monkeypatch):
+    fit = fit_of("illness-death")
+    data = study(100, 24, design="illness-death")
+    whole = fit.score(data, times=4, of="illness")
+    monkeypatch.setattr("bayes_ic._models.illness_death.likelihood._BATCHED_FROM", 1)
+    pd.testing.assert_frame_equal(fit.score(data, times=4, of="illness"), whole, atol=1e-4)
+
+
+@pytest.mark.parametrize("term", ["bs(x, df=4)", "bs(np.arctan(x), df=4)", "bs(x, df=4, degree=2):noise"])
+def test_new_values_beyond_the_ends_of_a_spline_are_scored_as_those_ends(term):
+    fitted = study(300, 25).query("-1.5 < x < 1.5")
+    fit = weibull(fitted, f"interval(left, right) ~ {term}")
+    data = study(100, 26)
+    with pytest.warns(UserWarning, match=r"bs\(\) was fitted from .* held constant"):
+        table = fit.score(data, times=4)
+    within = data.assign(x=data["x"].clip(fitted["x"].min(), fitted["x"].max()))
+    pd.testing.assert_frame_equal(table, fit.score(within, times=4))
 
 
 def test_the_standard_errors_are_those_of_the_jackknife_with_the_reference_refitted():
@@ -265,7 +348,7 @@ def test_warnings_of_a_fit_as_its_own_reference_and_of_a_time_between_scheduled_
 
 def test_the_calibration_plot_shows_the_true_risks_of_an_overconfident_model():
     overconfident = weibull(study(1000, 16, strength=3.0))
-    data = study(6000, 17)
+    data = study(20_000, 17)
     axes = overconfident.plot_calibration(4, data)
     order = np.argsort(data["x"].to_numpy())
     risk = 1 - survival_function(overconfident, data)(4)

@@ -90,6 +90,11 @@ class CompetingScoring(Scoring):
         log_probability = self.log_ratio(replace(in_time, left=np.minimum(records.left, time)), records, profiles)
         return lambda theta: np.exp(log_probability(theta))
 
+    def kinds_of_record(self, records: IntervalsWithCauses) -> Array:
+        return np.column_stack(
+            [super().kinds_of_record(records), *(records.cause == name for name in self.causes.names)]
+        )
+
     def reference(self, records: IntervalsWithCauses, frame: pd.DataFrame, sides: list[str], prior: Prior) -> Scoring:
         seen = set(records.cause)
         model = self.kind(
@@ -100,5 +105,6 @@ class CompetingScoring(Scoring):
             priors=None if set(sides) == {"1"} else prior,
             entry="entry",
             weights="weight",
+            strata="group",
         )
         return CompetingScoring(self.kind, model._about)

@@ -74,5 +74,6 @@ class CopulaScoring(Scoring):
             event_model="ph",
             priors=None if sides == ["1"] else prior,
             weights="weight",
+            strata="group",
         )
         return CopulaScoring(self.kind, model._about)

@@ -58,6 +58,7 @@ class IllnessDeathScoring(Scoring):
     def terms(self, records: Histories, profiles: Profiles) -> Terms:
         problem = copy.copy(getattr(self.about.problem, "inner", self.about.problem))
         problem.curves = with_subjects(self.curves, records, profiles)
+        problem.weights = problem.curves.cohort.weights
         return problem.terms()
 
     @functools.cached_property
@@ -89,6 +90,10 @@ class IllnessDeathScoring(Scoring):
         not_ill_later = between(self._illness, profiles.take(lost), records.time[lost], time)
         return lambda theta: -np.expm1(log_ratio(theta) + np.bincount(lost, not_ill_later(theta), len(profiles)))
 
+    def kinds_of_record(self, records: Histories) -> Array:
+        deaths = [records.dead & records.ill, records.dead & ~records.ill]
+        return np.column_stack([super().kinds_of_record(records), *deaths])
+
     def reference(self, records: Histories, frame: pd.DataFrame, sides: list[str], prior: Prior) -> Scoring:
         clock = {name: value for name, value in self.about.keywords.items() if name == "clock"}
         model = self.kind(
@@ -99,6 +104,7 @@ class IllnessDeathScoring(Scoring):
             priors=None if set(sides) == {"1"} else prior,
             entry="entry",
             weights="weight",
+            strata="group",
             **clock,
         )
         return IllnessDeathScoring(self.kind, model._about)

@@ -24,8 +24,8 @@ from .options import PH, Options
 
 
 def flexible_hazards(frame: pd.DataFrame, side: str, prior: Prior) -> Scoring:
-    """Return the default reference for one event: proportional hazards with a spline baseline."""
-    keywords = Keywords(entry="entry", weights="weight")
+    """Return the default reference for one event: proportional hazards with a spline baseline for each group."""
+    keywords = Keywords(entry="entry", weights="weight", strata="group")
     options = Options(Spline(), None if side == "1" else prior)
     return RegressionScoring(None, describe(PH, f"interval(left, right) ~ {side}", frame, keywords, options))
 

@@ -13,6 +13,8 @@ from .assessment import Assessment
 from .reference import Resolved
 
 _POINTS_ON_CURVE = 40
+_NEIGHBOURS = 5
+"""A point of the curve is averaged with so many on each side, which smooths the steps between strata."""
 _SUBJECTS_IN_GROUP = 20
 _MOST_GROUPS = 10
 
@@ -27,13 +29,23 @@ def _bins(risk: Array, weights: Array, number: int) -> Array:
     return np.minimum((middles * number).astype(int), number - 1)[codes]
 
 
-def binned_risks(assessment: Assessment, risk: Array, observed: Resolved, number: int, level: float) -> Array:
-    """Return each bin's mean predicted risk, and its mean observed one with confidence limits, shaped (4, bins)."""
+def binned_risks(
+    assessment: Assessment, risk: Array, observed: Resolved, number: int, level: float, neighbours: int = 0
+) -> Array:
+    """Return each bin's mean predicted risk, and its mean observed one with confidence limits, shaped (4, bins).
+
+    Unless each risk has its own bin, a mean takes in up to so many `neighbours` on both sides, with triangular weights.
+    """
     weights = assessment.weights(assessment.times[0])
     bins = _bins(risk, weights, number)
     rows = []
-    for code in np.unique(bins[weights > 0]):
-        shares = np.where(bins == code, weights, 0) / weights[bins == code].sum()
+    codes = np.unique(bins[weights > 0])
+    if len(np.unique(risk.round(12))) <= number:
+        neighbours = 0
+    for code in codes:
+        reach = min(neighbours, code - codes[0], codes[-1] - code)
+        shares = weights * np.maximum(reach + 1 - np.abs(bins - code), 0)
+        shares = shares / shares.sum()
         direct = measures.mean(observed.values, shares)
         measure = measures.through_reference(direct, shares, observed, assessment.reference(0))
         rows.append((shares @ risk, *measure.limits(assessment.sample, level, bounded=True)))
@@ -61,7 +73,7 @@ def plot(assessment: Assessment, ax: Axes | None, level: float) -> Axes:
     names, numbers = _names_and_colours(assessment)
     for position, (target, colour) in enumerate(zip(targets, _drawing.colours(axes, numbers), strict=True)):
         risk = -np.expm1(-assessment.hazard(position, 0))
-        curve = binned_risks(assessment, risk, reference.risk(target, time), _POINTS_ON_CURVE, level)
+        curve = binned_risks(assessment, risk, reference.risk(target, time), _POINTS_ON_CURVE, level, _NEIGHBOURS)
         line = _drawing.band(axes, *curve, among=len(targets), color=colour)
         predicted, observed, lower, upper = binned_risks(
             assessment, risk, reference.status(target, time), groups, level

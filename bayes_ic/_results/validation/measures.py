@@ -25,10 +25,11 @@ class Measure:
     errors: Array = field(default_factory=lambda: np.empty(0))
 
     def minus(self, other: Measure) -> Measure:
-        """Return the difference from a statistic of the same subjects."""
+        """Return the difference from a statistic of the same subjects, whose further errors move with these."""
         with np.errstate(invalid="ignore"):
             influences = self.influences - other.influences
-        return Measure(self.estimate - other.estimate, influences, np.append(self.errors, other.errors))
+        error = np.linalg.norm(self.errors) - np.linalg.norm(other.errors)
+        return Measure(self.estimate - other.estimate, influences, np.array([error]))
 
     def limits(self, sample: Sample, level: float, bounded: bool = False) -> tuple[float, float, float]:
         """Return the estimate and its confidence limits, which for a `bounded` one are formed on the logit scale."""

@@ -16,6 +16,7 @@ from ..._warning_filters import ignoring
 from ..description import Description
 from ..fit import Fit, solution_of
 from ..solution import Solution
+from .risk_groups import risk_groups
 from .samples import Sample, same_records, source_frame, take
 from .scoring import BySubject, Scoring, Target, scoring_of
 
@@ -47,7 +48,8 @@ class Resolved:
 class Reference:
     """A fitted model of a sample's records. `shares_data` says whether it was fitted to that very sample.
 
-    `directions` (parameters, directions) is a factor of the covariance of its estimate.
+    `directions` (parameters, directions) is a factor of the covariance of its estimate. Along the first `free` of them
+    the estimate follows the subjects' scores. Along the others, baseline weights of 0 leave their bound.
     """
 
     def __init__(self, scoring: Scoring, solution: Solution[Description], sample: Sample, shares_data: bool) -> None:
@@ -58,6 +60,8 @@ class Reference:
         self.profiles = scoring.profiles(sample)
         self.theta = solution.parameters.whole.of(solution.theta)
         self.directions = _directions(solution)
+        estimate = solution.estimate
+        self.free = (estimate.factor if isinstance(estimate, Laplace) else self.directions).shape[1]
 
     def _with_slopes(self, function: BySubject) -> tuple[Array, Array]:
         """Return a function's values at the estimate, and its slopes, shaped (directions, subjects)."""
@@ -93,7 +97,7 @@ class Reference:
 
     @functools.cached_property
     def _influences(self) -> Array:
-        """How far each subject moves the estimate along each direction, shaped (directions, subjects)."""
+        """How far each subject moves the estimate along each free direction, shaped (directions, subjects)."""
         weights = self.sample.weights
         cohort = self.solution.cohort
         if cohort.groups or cohort.own_offsets:  # its own likelihood is then not one of subjects in new groups
@@ -102,6 +106,7 @@ class Reference:
             likelihood = self.solution.about.problem.likelihood
             with np.errstate(all="ignore"):
                 scores = likelihood.scores(likelihood.evaluate(self.theta)[1], self.directions).T
+        scores = scores[: self.free]
         scores -= (scores @ weights / weights.sum())[:, None]
         if cohort.clusters is None and not cohort.groups:
             return scores  # the information along these directions is the identity
@@ -110,14 +115,13 @@ class Reference:
     def uncertainty(self, gradient: Array) -> tuple[Array, Array]:
         """Return what the estimate adds to a statistic's error: a share for each row, and independent errors."""
         if self.shares_data:
-            return self.sample.weights * (gradient @ self._influences), np.empty(0)
+            return self.sample.weights * (gradient[: self.free] @ self._influences), gradient[self.free :]
         return np.zeros(len(self.sample)), gradient
 
 
 def _directions(solution: Solution[Description]) -> Array:
-    estimate = solution.estimate
-    if isinstance(estimate, Laplace):
-        return np.nan_to_num(solution.objective.in_theta(estimate.point, estimate.factor))
+    if isinstance(solution.estimate, Laplace):
+        return np.nan_to_num(solution.factor)
     variances, vectors = np.linalg.eigh(np.atleast_2d(np.cov(solution.parameters.whole.of(solution.thetas).T)))
     return vectors * np.sqrt(np.maximum(variances, 0))
 
@@ -186,33 +190,35 @@ def _curved_terms(predictor: Array, weights: Array, events: float) -> list[Array
     return [cubic(knot) - cubic(knots[-2]) for knot in knots[:-2]]
 
 
-def _orthonormal(columns: list[Array], weights: Array) -> list[Array]:
-    """Return uncorrelated columns of variance 1 with the same span, without those that add next to nothing."""
+def _orthonormal(columns: list[Array], weights: Array, groups: Array) -> list[Array]:
+    """Return uncorrelated columns of variance 1 with the same span within groups, less any that add nothing."""
     shares = weights / weights.sum()
-    kept = [np.ones(len(weights))]
+    kept = [(groups == group) / np.sqrt(share) for group, share in enumerate(np.bincount(groups, shares))]
     for column in columns:
         size = np.sqrt(shares @ column**2)
         for earlier in kept:
             column = column - (shares @ (column * earlier)) * earlier
         if (spread := np.sqrt(shares @ column**2)) > 1e-4 * size:
             kept.append(column / spread)
-    return kept[1:]
+    return kept[groups.max() + 1 :]
 
 
 def default_reference(scoring: Scoring, sample: Sample, predictors: Array) -> Reference:
     """Fit a flexible model of the sample to standardised `predictors`, shaped (subjects, hazards).
 
-    Each hazard is linear in all the predictors, and as a rule has a spline in its own.
+    It is stratified by groups of similar predictors, so that hazards need not be proportional. Within the groups each
+    log hazard is linear in all the predictors, and as a rule has a spline in its own.
     """
     weights = sample.weights
     if sample.units is not None and (weights % 1).any():  # sampling weights have no scale of their own
         weights = weights / weights.mean()
     events = weights @ sample.records.event / predictors.shape[1]
-    frame = pd.DataFrame({**vars(sample.records), "weight": weights})
+    groups = risk_groups(predictors, weights, sample.records.event, scoring.kinds_of_record(sample.records))
+    frame = pd.DataFrame({**vars(sample.records), "weight": weights, "group": groups})
     sides = []
     for hazard, predictor in enumerate(predictors.T):
         curved = [] if hazard in scoring.linear_hazards else _curved_terms(predictor, weights, events)
-        terms = _orthonormal([predictor, *predictors.T, *curved], weights)
+        terms = _orthonormal([predictor, *predictors.T, *curved], weights, groups)
         names = [f"risk_{hazard}_{term}" for term in range(len(terms))]
         frame = frame.assign(**dict(zip(names, terms, strict=True)))
         sides.append(" + ".join(names) or "1")

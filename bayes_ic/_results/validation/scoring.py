@@ -167,10 +167,15 @@ class Scoring:
         """The hazards that determine the risks. The default reference has a covariate for each."""
         return list(self.curves.hazards.values())
 
+    def kinds_of_record(self, records: Records) -> Array:
+        """Return masks, shaped (subjects, kinds), of the records that each of the reference's strata needs some of."""
+        return (records.left > records.entry)[:, None]
+
     def reference(self, records: Records, frame: pd.DataFrame, sides: list[str], prior: Prior) -> Scoring:
         """Return a flexible model of these records, with a right side for each of the predictors.
 
-        `frame` has their terms, the records' columns and a column "weight". `prior` is that of every coefficient.
+        `frame` has their terms, the records' columns, a column "weight", and the strata in a column "group". `prior` is
+        that of every coefficient.
         """
         raise NotImplementedError
 
