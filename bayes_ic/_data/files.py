@@ -32,6 +32,7 @@ _BYTE_ORDER_MARKS = (
 _DELIMITERS = ("\t", ";", ",", "|")
 _SNIFFED_LINES = 200
 _CONTROL = re.compile(r"[\x00-\x08]")
+_SUMMARY = re.compile(r"(?i)((grand )?totals?|sum|mean|average):?")
 _FENCE = re.compile(r"\s*(`{3,}|~~~) ?[\w{}.=-]*\s*")
 
 
@@ -271,6 +272,8 @@ def _find_table(rows: list[list[object]], header: int | None, name: str, delimit
     while len(body) > 1 and len(names) > 1 and _is_footnote(body[-1][1]) and not _is_footnote(body[0][1]):
         number, footnote = body.pop()
         warn(f"Row {number} of {name} is read as a footnote, not as data: {footnote[0]!r}.")
+    while len(body) > 2 and (label := _summary_label(body[-1][1], [row for _, row in body[:-1]])):
+        warn(f"Row {body.pop()[0]} of {name} is read as a summary of the rows above, not as data: {label!r}.")
     one_cell_more = (len(row) == len(names) + 1 and str(row[-1]).strip() for _, row in body)
     if body and delimiter in (" ", "\t") and all(one_cell_more):
         names.insert(0, "")  # R's write.table gives row names no heading
@@ -303,6 +306,14 @@ def _is_footnote(row: list[object]) -> bool:
     return (
         _filled(row) == 1 and isinstance(row[0], str) and re.search(r"[^\W\d_]{2}.*[ :]|^#", row[0].strip()) is not None
     )
+
+
+def _summary_label(row: list[object], above: list[list[object]]) -> str | None:
+    """The word such as "Total" that opens a row with no other words, unless it is a category of the rows above."""
+    k, label = next((k, cell) for k, cell in enumerate(row) if _filled([cell]))
+    if not _SUMMARY.fullmatch(str(label).strip()) or any(map(_is_word, row[k + 1 :])):
+        return None
+    return None if any(other[k : k + 1] == [label] for other in above) else str(label)
 
 
 def _has_numeric_headings(first: list[object], body: list[list[object]]) -> bool:

@@ -13,7 +13,7 @@ import pandas as pd
 from .._common import DataError, check_size, listing, read_times, suggestion, warn
 from .._data.cohort import Cohort
 from .._data.design import Design
-from .._data.table import Table
+from .._data.table import Table, spelt_as
 from .._hazards.parts import Part
 from .._hazards.time_effects import TimeEffects
 from .._types import Array, ArrayLike
@@ -146,6 +146,7 @@ def _checked(predictor: LinearPredictor, name: str, values: object, argument: st
     column = predictor.solution.cohort.table.frame[name]
     if predictor.design.is_category(name):
         levels = _levels(predictor, name) or []
+        array = spelt_as(pd.Series(array, dtype=object), levels).to_numpy(object)
         if unknown := [value for value in array if value not in levels]:
             raise DataError(f"{name!r} has no level {listing(unknown)}. Give {argument} from {listing(levels, 12)}.")
         return list(array)

@@ -159,3 +159,9 @@ def test_several_fences_are_refused_and_one_in_a_cell_is_text(read):
     with pytest.raises(bic.DataError, match="several Markdown code fences"):
         read(f"```\n{CLEAN}```\n" * 2)
     assert len(read('time,note\n1,"see\n```\ncode\n```\nabove"\n2,none\n')) == 2
+
+
+def test_a_closing_row_of_totals_is_no_subject(read):
+    with pytest.warns(UserWarning, match="Row 4 .* summary of the rows above.*'Total'"):
+        assert read("id,left,right\n1,1,2\n2,3,5\nTotal,4,7\n").to_numpy().tolist() == [[1, 1, 2], [2, 3, 5]]
+    assert len(read("resection,left,right\ntotal,1,2\npartial,3,5\ntotal,4,7\n")) == 3

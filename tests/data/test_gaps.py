@@ -84,6 +84,13 @@ def test_true_is_one_level_as_text_and_as_a_boolean(survey, as_text, right, opti
         assert fit.survival({"travel": [value]}, times=10)["estimate"].item() == pytest.approx(0.6328, abs=5e-5)
 
 
+def test_effects_and_contrasts_take_true_for_the_text(survey):
+    fit = exponential("current_status(age, positive) ~ travel", survey.dropna())
+    assert fit.effect("travel", values=[True]).equals(fit.effect("travel", values=["TRUE"]))
+    contrasts = [fit.contrast("travel", values=values, times=10) for values in ([False, True], ["FALSE", "TRUE"])]
+    assert contrasts[0]["estimate"].equals(contrasts[1]["estimate"])
+
+
 @pytest.mark.parametrize("name", ["c", "C", "cen", "rcens", "RCensored", "cen_flag", "censind", "c_ind", "rc", "csr"])
 def test_a_short_name_for_censored_is_noticed(name):
     with pytest.warns(UserWarning, match=f"marks the censored.*{name} == 0"):
