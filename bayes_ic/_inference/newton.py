@@ -28,6 +28,8 @@ _LONGEST_STEP = 20
 """No parameter moves by more than this many times its size in one step."""
 _ROUNDING_GAIN = 1e-7
 """A promised gain below this may be lost in rounding error."""
+_MOST_EXCESS = 2.0
+"""No step takes a search's `excess` above this."""
 
 Reached = tuple[float, Any]
 """A value, and whatever its derivatives will be computed from."""
@@ -185,6 +187,20 @@ def _newton_step(
         rows += missing
 
 
+def _within_reach(excess: Callable[[Array], float], theta: Array, step: Array, length: float) -> float:
+    """Return the share of a step to try, which is at most `length`, or 0 if the search is running away."""
+    ahead = excess(theta + length * step)
+    if ahead <= 1:
+        return length
+    here = excess(theta)
+    if here > 1:
+        return length if ahead < here else 0.0
+    while length and not ahead <= _MOST_EXCESS:
+        length /= 2
+        ahead = excess(theta + length * step)
+    return length
+
+
 def maximise(
     evaluate: Evaluate,
     differentiate: Callable[[Any], tuple[Array, Array]],
@@ -193,12 +209,14 @@ def maximise(
     region: Region,
     fixed: ArrayLike = (),
     limits: tuple[float, int] = (TOLERANCE, MAX_ITERATIONS),
+    excess: Callable[[Array], float] | None = None,
 ) -> Optimum:
     """Maximise a function within a region, from a feasible start.
 
     `evaluate` returns the value and a state, from which `differentiate` returns the gradient and Hessian. `scale` is a
     typical size for each parameter, those at the `fixed` positions do not move, and `limits` holds the tolerance and
-    the most iterations.
+    the most iterations. An `excess` is above 1 at points so far out that they mean nothing and are slow to evaluate.
+    The search ends unconverged if it is there and still heads outwards.
     """
     tolerance, iterations = limits
     theta = start.copy()
@@ -223,6 +241,8 @@ def maximise(
             value, (theta, state) = reached
             continue
         length = min(1.0, _LONGEST_STEP / np.abs(step / np.maximum(scale, np.abs(theta))).max())
+        if excess is not None and not (length := _within_reach(excess, theta, step, length)):
+            break
         if length == 1:
             held = np.append(held, reaching_bound)
         attempt = functools.partial(_move, evaluate, region, theta, step * length, held)

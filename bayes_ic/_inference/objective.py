@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._maths import NUMPY
@@ -9,7 +11,7 @@ from .._types import Array, ArrayLike
 from .curvature import Curvature, dense_curvature, released
 from .derivatives import Trace
 from .log_likelihood import Likelihood
-from .newton import STEERED, Optimum, maximise
+from .newton import MAX_ITERATIONS, STEERED, TOLERANCE, Optimum, maximise
 from .parameters import BASELINE_PRIORS, Parameters
 from .penalties import penalty_terms
 from .region import Region
@@ -26,8 +28,19 @@ class Objective:
     (parameters,), holds an ordinary size for each entry of a point.
     """
 
-    def __init__(self, likelihood: Likelihood, parameters: Parameters, weak: bool, modal: bool = True) -> None:
-        """Unless a mode is wanted, the priors beyond the `density` of `u` are left to PyMC."""
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        parameters: Parameters,
+        weak: bool,
+        modal: bool = True,
+        excess: Callable[[Array], float] | None = None,
+    ) -> None:
+        """Unless a mode is wanted, the priors beyond the `density` of `u` are left to PyMC.
+
+        `excess` takes `theta`, and ends a search that runs away, as `newton.maximise` describes.
+        """
+        self._excess = excess
         self.likelihood = likelihood
         self.parameters = parameters
         self.weak = weak
@@ -137,6 +150,19 @@ class Objective:
                 optimum = self._newton(optimum.point + better[0], [*np.ravel(fixed), *still_held])
         return optimum
 
+    def search(
+        self,
+        start: Array,
+        fixed: ArrayLike = (),
+        limits: tuple[float, int] = (TOLERANCE, MAX_ITERATIONS),
+        differentiate: Callable[[Trace], tuple[Array, Array]] | None = None,
+    ) -> Optimum:
+        """Run Newton's method once, by default with the exact derivatives."""
+        of_theta = self._excess
+        excess = None if of_theta is None else lambda point: of_theta(self.theta(point))
+        differentiate = differentiate or self.differentiate
+        return maximise(self.evaluate, differentiate, start, self.scale, self.region, fixed, limits, excess)
+
     def _newton(self, start: Array, fixed: ArrayLike) -> Optimum:
         """Run the kind of Newton's method that suits the baseline and the size of the sample."""
         with np.errstate(all="ignore"):
@@ -144,11 +170,11 @@ class Objective:
                 return self._steps.maximise(start, fixed)
             if self._penalised.steers:
                 steering = Steering(self.differentiate)
-                steered = maximise(self.evaluate, steering, start, self.scale, self.region, fixed, STEERED)
+                steered = self.search(start, fixed, STEERED, steering)
                 if steered.converged and steering.exact:
                     return steered
                 start = steered.point
-            return maximise(self.evaluate, self.differentiate, start, self.scale, self.region, fixed)
+            return self.search(start, fixed)
 
     def curvature(self, optimum: Optimum) -> Curvature:
         """Return the observed information at a maximum, with the baseline profiled out."""

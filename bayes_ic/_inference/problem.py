@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
@@ -95,7 +95,13 @@ class Problem:
 
         `weak` asks for the default priors, and `modal` says that a mode is wanted and not MCMC draws.
         """
-        return Objective(self.likelihood.plus(held) if held else self.likelihood, self.parameters, weak, modal)
+        likelihood = self.likelihood.plus(held) if held else self.likelihood
+        return Objective(likelihood, self.parameters, weak, modal, self.excess)
+
+    @property
+    def excess(self) -> Callable[[Array], float] | None:
+        """A function of `theta` that is above 1 where a search has run away, if the likelihood is slow there."""
+        return None
 
     def objective_of_result(self, weak: bool, modal: bool) -> Objective:
         """Return the objective with which a finished fit is tested and checked."""

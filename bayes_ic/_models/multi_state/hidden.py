@@ -13,7 +13,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..._hazards.curves import Curves
-from ..._inference import laplace, newton
+from ..._inference import laplace
 from ..._inference.estimates import Laplace
 from ..._inference.log_likelihood import Likelihood, Terms
 from ..._inference.matrices import dense
@@ -143,7 +143,8 @@ class HiddenProblem(MultiStateProblem):
         if every < 2:
             return objective
         terms = self._terms_of(np.arange(0, len(self.weights), every))
-        return Objective(Likelihood(terms, self.weights, self.parameters.size), self.parameters, objective.weak)
+        likelihood = Likelihood(terms, self.weights, self.parameters.size)
+        return Objective(likelihood, self.parameters, objective.weak, excess=self.excess)
 
     def _maxima(self, objective: Objective) -> list[Optimum]:
         """Return the different maxima that the starts lead to, the highest first."""
@@ -151,9 +152,7 @@ class HiddenProblem(MultiStateProblem):
         candidates: list[Optimum] = []
         with np.errstate(all="ignore"):
             for start in self._starts(objective):
-                found = newton.maximise(
-                    search.evaluate, search.differentiate, start, search.scale, search.region, (), _SEARCH_LIMITS
-                )
+                found = search.search(start, limits=_SEARCH_LIMITS)
                 if not any(abs(found.value - other.value) < _SAME_MAXIMUM for other in candidates):
                     # What is zero in a sample of the subjects may be impossible for the others.
                     found.point = found.point if search is objective else 0.99 * found.point + 0.01 * start

@@ -10,8 +10,9 @@ Where the last state is entered at an exact time, its D is preceded by the rates
 
 from __future__ import annotations
 
+import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -31,6 +32,7 @@ from ..._maths import ranges
 from ..._types import Array, Hold, Tensor
 from . import uniformisation
 from .graph import CheckedPanel, Graph
+from .runaway import ExpectedMoves
 
 _HESSIAN_CELLS = 2_000_000
 """The second derivatives are found for batches of runs that have about this many."""
@@ -274,9 +276,27 @@ class MultiStateProblem(HazardsProblem):
         visits = self.visits
         return [runs(self.curves, visits, self.timeline, visits.state, visits.possible, visits.entered)]
 
+    @functools.cached_property
+    def _moves(self) -> ExpectedMoves:
+        timeline = self.timeline
+        return ExpectedMoves(self.curves, self.visits.graph, timeline.row, timeline.start, timeline.stop, timeline.cuts)
+
+    @property
+    def excess(self) -> Callable[[Array], float]:
+        return self._moves.excess
+
     def review(self, whole: Problem, estimate: Laplace) -> Laplace:
         """Return the estimate, with a problem noted for any rate that is zero or that the data cannot identify."""
-        if self.objective(estimate.weak).smoothed:
+        objective = self.objective(estimate.weak)
+        theta = objective.theta(estimate.point)
+        if not estimate.converged and self.excess(theta) > 1:
+            estimate.problems = [
+                f"The data cannot identify the rate of {listing(self._moves.fastest(theta))}, which grows without "
+                "limit: the state at one visit says next to nothing about the next. The search was stopped, so these "
+                "are not estimates. Check that the times count from each subject's origin, or merge those states."
+            ]
+            return estimate
+        if objective.smoothed:
             return estimate
         standard_errors = np.linalg.norm(estimate.factor, axis=1)
         at_zero = {}
