@@ -62,6 +62,12 @@ def arm_seen_less(cohort: Lives, rng: Rng) -> pd.DataFrame:
     return often.where(often["arm"] == 0, seldom)
 
 
+def counted(cohort: Lives, rng: Rng) -> pd.DataFrame:
+    """Everybody has the same schedule, and subjects with the same record share a row."""
+    rows = records.intervals(jitter=0)(cohort, rng)
+    return rows.value_counts(["left", "right", "arm", "site"]).reset_index()
+
+
 def _time_lost(cohort: Lives, row: object) -> float:
     return float(np.mean(np.maximum(HORIZON - cohort.time, 0) * (cohort.states[:, 1] == 1)))
 
@@ -115,6 +121,7 @@ STORIES = [
         effort=0.5,
     ),
     mean,
+    replace(mean, name="pseudo_mean_counted", record=counted, keywords={"horizon": HORIZON, "weights": "count"}),
     replace(
         mean,
         name="pseudo_mean_ratio",

@@ -217,3 +217,18 @@ def test_few_events_and_a_horizon_that_few_reach_are_warned_of():
     data = visited()
     with pytest.warns(UserWarning, match="for only 1 of the subjects"):
         bic.PseudoObservations(CAUSES, data, horizon=data[["left", "right"]].replace(np.inf, 0).max(axis=None))
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_weights_equal_repeated_rows_in_a_restricted_mean(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.integers(0, 2, 60)
+    time = rng.exponential(np.exp(0.5 * x))[:, None]
+    visits = rng.uniform(0.1, 0.9, (60, 4)).cumsum(axis=1)
+    bounds = {"left": (visits * (visits < time)).max(axis=1), "right": np.where(visits < time, np.inf, visits).min(1)}
+    data = pd.DataFrame({"x": x, "count": rng.integers(1, 3, 60) if seed % 2 else 2, **bounds})
+    weighted = bic.PseudoObservations("interval(left, right) ~ x", data, horizon=2, weights="count").fit()
+    repeated = bic.PseudoObservations(
+        "interval(left, right) ~ x", data.loc[data.index.repeat(data["count"])], horizon=2
+    )
+    np.testing.assert_allclose(weighted.summary(), repeated.fit().summary(), rtol=1e-5)

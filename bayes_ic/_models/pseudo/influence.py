@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ..._baselines.knots import weighted_quantiles
 from ..._baselines.specs import BaselineSample, Piecewise, Spline
 from ..._data.causes import Causes
 from ..._data.cohort import Cohort
@@ -122,16 +123,19 @@ def choose_breaks(sample: Sample, times: Array) -> list[float]:
     events = sample.weights @ intervals.event
     left = intervals.left[intervals.event]
     right = intervals.right[intervals.event]
+    weights = sample.weights[intervals.event]
+    frequencies = np.maximum(np.floor(sample.weights), 1)
     seen = np.unique(np.append(intervals.left, right))
     number = int(np.clip(events ** (1 / 3), 2, _MOST_QUANTILES))
     least_share = np.clip(0.5 * (events / 200) ** -0.25, 0.15, 0.6)
     edges = [0.0]
     for candidate in (*times[::-1], *_candidate_breaks(sample, number)):
         time = seen[np.searchsorted((seen[1:] + seen[:-1]) / 2, candidate)]
-        widths = (right - left)[(left <= time) & (time <= right)]
-        usual_width = np.clip(np.median(widths) if len(widths) else 0, 1e-4 * time, intervals.last / 5)
+        around = (left <= time) & (time <= right)
+        median = weighted_quantiles((right - left)[around], weights[around], np.array(0.5)) if around.any() else 0
+        usual_width = np.clip(median, 1e-4 * time, intervals.last / 5)
         apart = np.abs(np.array(edges) - time).min() > least_share * usual_width
-        if apart and np.count_nonzero(intervals.left > time) >= _LEAST_SURVIVORS:
+        if apart and frequencies @ (intervals.left > time) >= _LEAST_SURVIVORS:
             edges.append(float(time))
     return sorted(edges[1:])
 
