@@ -134,7 +134,7 @@ class Cohort:
         self.source = Table.select(frame, [*self.response.reads(), *roles.constant, *roles.covariates])
         self._read_subjects(roles, missing, user, changing_covariates)
         self.strata, self.strata_levels = read_strata(self.subjects, self.strata_names)
-        self._warn_of_doubtful_bounds(frame)
+        self._warn_of_doubtful_bounds(frame, user)
         self.offsets(None)  # refuses a bad one now
         self.clusters = None if cluster is None else self.subjects.groups(cluster)[0]
         self.groups = [Groups(term, self.subjects, self.weights) for term in sides.random]
@@ -180,7 +180,7 @@ class Cohort:
         frequencies = np.ones(self.size) if roles.weights is None else self.subjects.numbers(roles.weights)
         self.weights = follow_up.counts * frequencies
 
-    def _warn_of_doubtful_bounds(self, frame: pd.DataFrame) -> None:
+    def _warn_of_doubtful_bounds(self, frame: pd.DataFrame, user: str) -> None:
         """Warn if the bounds, or the columns of `frame` that the model does not use, suggest another reading."""
         response = self.response
         if self.screening.assay:
@@ -196,7 +196,7 @@ class Cohort:
             if bounds_alone:
                 warn_of_misreading(unused, response, self.intervals, self.weights)
             if may_hold_deaths:
-                self.notes += warn_of_deaths(unused, self.intervals, self.weights)
+                self.notes += warn_of_deaths(unused, self.intervals, self.weights, user)
         if self.windows is not None:
             warn_of_wrong_years(self.table, response, self.windows, self.weights)
 

@@ -18,6 +18,8 @@ from .intervals import Intervals
 from .table import CODES
 
 _DEATH_NAME = re.compile(r"(?i)dead|death|died|dth|deceased|(^|[\W_])os($|[\W_])")
+_MODELS_OF_VISITS = ("InformativeCensoring",)
+"""These models allow for visits that depend on the event."""
 _LEAST_EVENTS = 20
 _LEAST_DEATHS = 3
 _LEAST_SHARE = 0.02
@@ -159,17 +161,25 @@ def _column_of_deaths(unused: pd.DataFrame, intervals: Intervals) -> str | None:
     return None
 
 
-def warn_of_deaths(unused: pd.DataFrame, intervals: Intervals, weights: Array) -> list[str]:
-    """Warn if deaths seem to close intervals, and return the note to print. `unused` has the data's other columns."""
+def warn_of_deaths(unused: pd.DataFrame, intervals: Intervals, weights: Array, model: str) -> list[str]:
+    """Warn if events seem to close their own intervals. `unused` has the data's other columns.
+
+    Only a column of deaths makes the cause certain, and then the note to print is returned.
+    """
+    harm = "makes the curve fall too early after each visit, with confidence limits that miss the truth"
+    remedy = "IllnessDeath, with illness_death(left, right, time, dead)"
     if (column := _column_of_deaths(unused, intervals)) is not None:
-        sign = f"Some right bounds are the times of death in column {column!r}"
-    elif closed_off_schedule(intervals, weights):
-        sign = "Some right bounds are off the schedule of the visits, as deaths are in progression-free survival"
-    else:
-        return []
-    note = (
-        f"{sign}. An interval (last visit, death] makes the curve fall too early after each visit, with confidence "
-        "limits that miss the truth. Use IllnessDeath, with illness_death(left, right, time, dead)."
-    )
-    warn(f"{note} If the event itself prompted those visits, and so its time is known, give it as an exact time.")
-    return [note]
+        note = (
+            f"Some right bounds are the times of death in column {column!r}. An interval (last visit, death] {harm}. "
+            f"Use {remedy}."
+        )
+        warn(note)
+        return [note]
+    if model not in _MODELS_OF_VISITS and closed_off_schedule(intervals, weights):
+        warn(
+            f"Some right bounds are off the schedule of the visits. An interval that the event itself closes {harm}. "
+            f"If deaths close them, as in progression-free survival, use {remedy}. If the event prompts an early "
+            "visit, as a symptom does, the visits are informative: use InformativeCensoring, or give the time as "
+            "exact if it is known."
+        )
+    return []

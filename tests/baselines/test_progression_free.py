@@ -62,3 +62,19 @@ def test_sound_codings_and_other_studies_do_not_warn():
         bic.npmle("interval(left, right) ~ arm", data)
         for design in STUDIES.values():
             bic.npmle("interval(left, right) ~ arm", design.draw(rng))
+
+
+def test_bounds_off_the_schedule_have_two_causes_and_one_warning():
+    """An early lesion brings an early visit, and nobody dies."""
+    rng = np.random.default_rng(1)
+    onset = rng.exponential(3, 300)
+    right = np.where(rng.random(300) < 0.4, onset + 0.1 * (np.ceil(onset) - onset), np.ceil(onset))
+    data = {"left": np.minimum(np.floor(onset), 6), "right": np.where(onset < 6, right, np.inf)}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model = bic.ProportionalHazards("interval(left, right) ~ 1", data)
+        printed = repr(model.fit()) + repr(model.fit(priors="weak"))
+        bic.InformativeCensoring("interval(left, right) ~ 1", data, copula=bic.Frank(0.2), follow_up=6)
+    (message,) = [str(each.message) for each in caught if "schedule" in str(each.message)]
+    assert "deaths" in message and "prompts an early visit" in message
+    assert "schedule" not in printed
