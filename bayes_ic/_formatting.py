@@ -18,6 +18,13 @@ _FIXED_DECIMALS = {"ess_bulk": 0, "r_hat": 3, "df": 1, "fmi": 3}
 _P_VALUES = ("p", "p_value")
 
 
+def count_text(count: float) -> str:
+    """Return a count of subjects or events. A sum of fractional weights has one decimal, or three digits if small."""
+    if count % 1 and count < 10:
+        return f"{count:.3g}"
+    return f"{count:,.1f}".removesuffix(".0")
+
+
 def p_text(p_value: float) -> str:
     """Return a p-value to three decimals, or "<0.001". A missing one is blank."""
     if np.isnan(p_value):

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._common import MAX_DRAWS, MAX_SEED, MAX_WORKERS, ConvergenceWarning, DataError, choose, count, warn
 from .._data.cohort import Cohort
+from .._formatting import count_text
 from .._inference.estimates import Draws, Laplace
 from .._inference.parameters import MAX_SAMPLED_STEPS
 from .._inference.priors import Prior
@@ -28,6 +29,7 @@ from .refining import refined
 if TYPE_CHECKING:
     import pymc as pm
 
+    from .._inference.nuts import Settings
     from .._inference.pymc_model import Observed
 
 Priors: TypeAlias = Mapping[Any, Prior] | Prior
@@ -158,6 +160,29 @@ class Model(Generic[Result]):
         """
         from .._inference import nuts
 
+        settings = self._settings(draws, tune, chains, cores, seed, target_accept, progressbar)
+        problem = self._refined.problem
+        with one_thread(), quiet(not progressbar):
+            posterior = nuts.run(problem, settings)
+            if posterior is None:
+                graph = self._graph()
+                posterior = nuts.run_model(graph, self._variable_names(graph), problem, settings)
+        return self._finish(posterior)
+
+    def _settings(
+        self,
+        draws: int,
+        tune: int,
+        chains: int,
+        cores: int | None,
+        seed: int | None,
+        target_accept: float | None,
+        progressbar: bool,
+    ) -> Settings:
+        """Return the checked arguments of `sample`, with the defaults that depend on the model."""
+        from .._inference import nuts
+
+        count("draws", draws, 8, most=MAX_DRAWS)  # before the finer knots are sought
         self._check_sampling()
         problem = self._refined.problem
         if self._about.cohort.dependent and problem.clusters is not None:
@@ -187,12 +212,7 @@ class Model(Generic[Result]):
                 f"{chains} chains of {draws + tune:,} steps in {dimensions:,} "
                 f"parameters pass the limit of {_MAX_CELLS:,} values. Ask for fewer."
             )
-        with one_thread(), quiet(not progressbar):
-            posterior = nuts.run(problem, settings)
-            if posterior is None:
-                graph = self._graph()
-                posterior = nuts.run_model(graph, self._variable_names(graph), problem, settings)
-        return self._finish(posterior)
+        return settings
 
     def _variable_names(self, graph: pm.Model) -> list[str]:
         """Return the names of the PyMC variables that make up `theta` and the random effects, in their order."""
@@ -297,7 +317,7 @@ class Model(Generic[Result]):
         return {name: value for name, value in vars(self).items() if name not in ("pymc_model", "_refined")}
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.formula!r}) on {self._about.cohort.total:,} subjects"
+        return f"{type(self).__name__}({self.formula!r}) on {count_text(self._about.cohort.total)} subjects"
 
 
 class SurvivalModel(Model[SurvivalResult]):

@@ -11,6 +11,7 @@ from .._common import DataError, listing, warn
 from .._data.cohort import Cohort
 from .._data.design import LEVELS_OF_A_NUMBER, categorical_columns, check_levels
 from .._data.formula import expressions
+from .._formatting import count_text
 from .._types import Array
 from .limits import effective_clusters
 
@@ -89,7 +90,7 @@ class Printed:
     def _heading(self) -> str:
         state = "" if self.converged else " NOT CONVERGED."
         return " ".join(
-            [f"NPMLE of {self.n:,} subjects, log-likelihood {self.loglik:.4f}.{state}", *self._cohort.notes]
+            [f"NPMLE of {count_text(self.n)} subjects, log-likelihood {self.loglik:.4f}.{state}", *self._cohort.notes]
         )
 
     def __repr__(self) -> str:

@@ -12,6 +12,7 @@ from .. import _compat
 from .._common import listing, warn
 from .._data.allowlist import check_terms
 from .._data.choices import Restored
+from .._formatting import count_text
 from .._inference.estimates import Draws
 from .._storage import saved_file
 from .._types import Array, Dataset, InferenceData
@@ -220,8 +221,15 @@ class Fit(CoefficientFit, EffectsFit):
         """Return the title, the lines above the table and the lines below it."""
         about = self._solution.about
         cohort = self._solution.cohort
-        counts = ", ".join(f"{number:,.10g} {kind}" for kind, number in cohort.outcome.counts(cohort.weights).items())
-        above = [f"{self.n:,} subjects: {counts}.", *about.lines, self._method(), priors_in_words(self._solution)]
+        counts = ", ".join(
+            f"{count_text(number)} {kind}" for kind, number in cohort.outcome.counts(cohort.weights).items()
+        )
+        above = [
+            f"{count_text(self.n)} subjects: {counts}.",
+            *about.lines,
+            self._method(),
+            priors_in_words(self._solution),
+        ]
         below = [about.meaning] if about.parameters.terms else []
         if references := TermNames(about).references():
             below.append(f"Reference level{'s' if len(references) > 1 else ''}: {'; '.join(references)}.")

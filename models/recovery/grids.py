@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import bayes_ic as bic
@@ -34,7 +35,25 @@ class AtTrueTau:
         return self.grid.average({self.tau: 1}).rmst(**options)
 
 
+class AverageOfOne(AtTrueTau):
+    """The coefficients of that average too."""
+
+    def summary(self) -> pd.DataFrame:
+        return self.grid.average({self.tau: 1}).summary()
+
+
 STORIES = [
+    replace(
+        others.informative,
+        name="informative_grid_few_clusters",
+        model=AverageOfOne,
+        arise=lambda rng, n: others.informative.arise(rng, n).assign(centre=np.arange(n) % 8),
+        keywords={**others.informative.keywords, "cluster": "centre"},
+        parameters={},
+        asks=[Ask("rmst", horizon=1.4)],
+        warns="only .* clusters",
+        growth=10,
+    ),
     replace(
         others.informative,
         name="informative_grid",

@@ -30,6 +30,7 @@ from .predicting import PredictionsOverTau
 _AVERAGE_DRAWS = 40_000
 _PREDICTION_DRAWS = 8000
 _LEAST_COVERAGE = 0.95
+_FEWEST_TO_STRETCH = 40
 
 
 class _Distribution(Protocol):
@@ -68,11 +69,36 @@ def tau_weights(prior: TauPrior, taus: Array) -> Array:
 
 
 def _coefficient_draws(fit: Fit, size: int, rng: np.random.Generator) -> Array:
-    """Return draws shaped (size, terms): resampled from the posterior, or from the normal approximation."""
+    """Return draws shaped (size, terms): from the posterior, or normal, or with few clusters from Student's t."""
     solution = solution_of(fit)
     if isinstance(solution.estimate, Draws):
         return rng.choice(solution.coefficient_draws, size)
-    return rng.multivariate_normal(solution.centre, solution.covariance, size, method="eigh")
+    errors = rng.multivariate_normal(np.zeros(len(solution.centre)), solution.covariance, size, method="eigh")
+    if (few := solution.few_groups) is not None:
+        inflation, degrees = few.reference(np.ones(()))
+        errors *= np.sqrt(inflation * degrees / rng.chisquare(degrees, (size, 1)))
+    return solution.centre + errors
+
+
+def _mixed_limits(parts: list[Array], own_limits: Array, level: float) -> Array:
+    """Return the median and the limits of a mixture, from each fit's draws and its own estimate and limits.
+
+    The parts are shaped (draws, values), and `own_limits` (fits, 3, values). A fit's limits allow for more than its
+    draws show, such as few clusters. So each side of its draws is first stretched to reach its own limit. A quantile of
+    a mixture lies between those of its parts, which gives a single fit its own interval exactly.
+    """
+    stretched = []
+    with np.errstate(all="ignore"):
+        for draws, (estimate, *own) in zip(parts, own_limits, strict=True):
+            if len(draws) >= _FEWEST_TO_STRETCH:
+                median, *drawn = draw_limits(draws, level, "time")
+                below, above = (np.array(own) - estimate) / (np.array(drawn) - median)
+                moved = estimate + (draws - median) * np.where(draws < median, below, above)
+                draws = np.where(np.isfinite(moved), moved, draws)
+            stretched.append(draws)
+        limits = draw_limits(np.vstack(stretched), level, "time")
+    limits[1:] = np.fmin(np.fmax(limits[1:], own_limits[:, 1:].min(axis=0)), own_limits[:, 1:].max(axis=0))
+    return limits
 
 
 def _shares(weights: Array, draws: int) -> Array:
@@ -84,7 +110,7 @@ class Average(PredictionsOverTau):
     """Coefficients and predictions averaged over tau: the result of `Sensitivity.average`.
 
     A prediction is the weighted mean of the fits' predictions. Ratios are averaged on the log scale. The limits of its
-    interval are quantiles of the mixture of the fits' draws.
+    interval are quantiles of the mixture of the fits' draws, each scaled to that fit's own interval.
 
     Attributes
     ----------
@@ -115,7 +141,7 @@ class Average(PredictionsOverTau):
         self._fits = fits
         self._weights = weights.to_numpy()
         sizes = _shares(self._weights, _AVERAGE_DRAWS)
-        parts = [_coefficient_draws(fit, size, rng) for fit, size in zip(fits, sizes, strict=True)]
+        self._parts = parts = [_coefficient_draws(fit, size, rng) for fit, size in zip(fits, sizes, strict=True)]
         order = rng.permutation(_AVERAGE_DRAWS)
         self._seed = int(rng.integers(2**63))
         self._coefficients = np.vstack(parts)[order]
@@ -131,10 +157,10 @@ class Average(PredictionsOverTau):
         with sharing_samples():
             tables = [getattr(fit, name)(*arguments, **options) for fit in shown(self._fits, "Predicting")]
             check_draws(_PREDICTION_DRAWS, len(tables[0]))
-            draws = self._prediction_draws(name, arguments, options)
+            parts = self._prediction_draws(name, arguments, options)
         own_limits = np.array([table[list(LIMITS)].to_numpy().T for table in tables])
+        median, lower, upper = _mixed_limits(parts, own_limits, options["level"])
         with np.errstate(all="ignore"):
-            median, lower, upper = draw_limits(draws, options["level"], "time")
             if options.get("scale") == "ratio":
                 mean = np.exp(self._weights @ np.log(own_limits[:, 0]))
             else:
@@ -143,11 +169,10 @@ class Average(PredictionsOverTau):
         # Where no fit bounds a quantity on one side, as for a mean with an unseen tail, neither does their mixture.
         unbounded = np.isposinf(own_limits[:, 2]).all(axis=0)
         lower = np.where(unbounded, np.fmin(lower, own_limits[:, 1].min(axis=0)), lower)
-        upper = np.where(unbounded, np.inf, upper)
         return tables[0].assign(estimate=estimate, lower=np.fmin(lower, estimate), upper=np.fmax(upper, estimate))
 
-    def _prediction_draws(self, name: str, arguments: tuple[Any, ...], options: dict[str, Any]) -> Array:
-        """Return the mixture's draws of a prediction, shaped (draws, rows). They allow for sampled covariates."""
+    def _prediction_draws(self, name: str, arguments: tuple[Any, ...], options: dict[str, Any]) -> list[Array]:
+        """Return each fit's draws of a prediction, shaped (draws, rows). They allow for sampled covariates."""
         rng = np.random.default_rng(self._seed)
         parts = []
         for fit, size in shown(list(zip(self._fits, _shares(self._weights, _PREDICTION_DRAWS), strict=True)), "Mixing"):
@@ -155,7 +180,7 @@ class Average(PredictionsOverTau):
             deviates = rng.standard_normal(len(thetas))
             cells = table_of_draws(fit, name, arguments, options, EachDraw(thetas, deviates=deviates))["estimate"]
             parts.append(np.stack(cells.tolist(), axis=1)[np.arange(size) % len(thetas)])
-        return np.vstack(parts)
+        return parts
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The mixture's mean, standard deviation and equal-tailed interval.
@@ -180,7 +205,8 @@ class Average(PredictionsOverTau):
         >>> table = mixed.summary()
         """
         check_level(level)
-        lower, upper = np.quantile(self._coefficients, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        own_limits = np.array([fit.summary(level)[list(LIMITS)].to_numpy().T for fit in self._fits])
+        _, lower, upper = _mixed_limits(self._parts, own_limits, level)
         columns = {"estimate": self.coef, "se": self.se, "lower": lower, "upper": upper}
         if (ratio := self._grid.about.ratio) is not None:
             columns |= {ratio: np.exp(self.coef), "ratio_lower": np.exp(lower), "ratio_upper": np.exp(upper)}

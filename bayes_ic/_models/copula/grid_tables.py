@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..._drawing import with_limits
-from ..._formatting import aligned
+from ..._formatting import aligned, count_text
 from ..._results.diagnosis import Diagnosis
 from ..._results.tables import Table
 from ..._warning_filters import ignoring
@@ -83,7 +83,7 @@ def _page(grid: Grid) -> tuple[list[str], list[tuple[str, pd.DataFrame]], list[s
     how = f"sample() with seed {grid.estimator.options['seed']}" if grid.sampled else "fit()"
     above = [
         f"Sensitivity to the copula: {about.formula}",
-        f"{about.cohort.total:,} subjects; {len(grid.fits)} fits by {how}.",
+        f"{count_text(about.cohort.total)} subjects; {len(grid.fits)} fits by {how}.",
     ]
     with ignoring(UserWarning):  # the lines below name every failure
         tables = [

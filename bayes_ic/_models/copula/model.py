@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import numbers
 from collections.abc import Sequence
 from dataclasses import replace
@@ -193,6 +194,10 @@ class InformativeCensoring(SurvivalModel[CopulaFit]):
         """
         choose("method", method, ("fit", "sample"))
         check_level(level)
+        if method == "sample":  # refuse bad options now, and not once for each point of the grid
+            call = inspect.signature(self.sample).bind(**options)
+            call.apply_defaults()
+            self._settings(**call.arguments)
         families = _read_families(self._about.problem.copula if copulas is None else copulas)
         check_size("tau", tau, 1000)
         taus = np.unique(tau).tolist()

@@ -295,3 +295,29 @@ def test_the_command_runs_a_grid_and_writes_its_table_figure_and_file(grid, cosm
     assert len(bic.load("g.nc").fits) == 2
     assert cli.main([*command, "--horizon", "36"]) == 2
     assert "--contrast" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore:With only 8 clusters")
+def test_an_average_of_one_fit_is_that_fit_with_few_clusters():
+    data = bic.datasets.breast_cosmesis()
+    data["centre"] = np.arange(len(data)) % 8
+    options = {"copula": bic.Frank(0.2), "follow_up": 60, "event_model": "ph", "cluster": "centre"}
+    clustered = bic.InformativeCensoring("interval(left, right) ~ treatment", data, **options).sensitivity([0, 1e-4])
+    fit = clustered.fits["frank", 0]
+    limits = ["estimate", "lower", "upper"]
+    for predict in (
+        lambda of: of.summary(),
+        lambda of: of.survival(times=24),
+        lambda of: of.contrast("treatment", times=24),
+    ):
+        own = predict(fit)[limits]
+        np.testing.assert_allclose(predict(clustered.average({0: 1}))[limits], own)
+        np.testing.assert_allclose(predict(clustered.average({0: 1, 1e-4: 1}))[limits], own, atol=1e-3)
+
+
+def test_too_many_draws_are_refused_before_any_fit(monkeypatch):
+    data = bic.datasets.breast_cosmesis()
+    model = bic.InformativeCensoring("interval(left, right) ~ treatment", data, copula=bic.Frank(0.2), follow_up=60)
+    monkeypatch.setattr(model._about.problem.independence, "maximum", None)
+    with pytest.raises(bic.DataError, match="draws=2,000,000 is above the limit"):
+        model.sensitivity([0, 0.2], method="sample", draws=2_000_000)
