@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -22,11 +23,16 @@ def as_text(value: object) -> str:
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value).strip()
 
 
+def _plain(name: str) -> str:
+    """A name in lower case, or a decimal number without the zeros at its end."""
+    return name.rstrip("0").rstrip(".") if re.fullmatch(r"-?\d+\.\d+", name) else name.casefold()
+
+
 def matching(value: object, names: Iterable[str]) -> str:
-    """The name that a value stands for in any letter case, or else the value as text."""
+    """The name that a value stands for in any letter case or spelling of a number, or else the value as text."""
     text = as_text(value)
     names = list(names)
-    alike = [name for name in names if name.casefold() == text.casefold()]
+    alike = [name for name in names if _plain(name) == _plain(text)]
     return alike[0] if text not in names and len(alike) == 1 else text
 
 

@@ -41,8 +41,8 @@ _NEGLIGIBLE_HAZARD = 1e-3
 class Curves:
     """A model's `hazards`, the `views` that `of=` may name, and any `other_parts`, such as the log odds of cure.
 
-    In a model whose subjects begin in different states, `first_states` (subjects,) numbers each one's, with -1 for a
-    state that cannot be left. `first` is the earliest entry, and `cuts` are the times at which some effect changes.
+    In a model whose subjects begin in different states, `first_states` has each one's.
+    `first` is the earliest entry, and `cuts` are the times at which some effect changes.
     `name_of` finds a view's name from the way that the data write it, such as a cause's number.
     """
 
@@ -54,7 +54,7 @@ class Curves:
         views: Mapping[str | None, View],
         effects: RandomEffects | None = None,
         other_parts: Sequence[Part] = (),
-        first_states: Array | None = None,
+        first_states: FirstStates | None = None,
         name_of: Callable[[object], str | None] | None = None,
     ) -> None:
         self._name_of = name_of
@@ -173,8 +173,7 @@ class Curves:
         encoded = self._encoded(table, fitted=True)
         if self.first_states is None:
             return self._following(episodes, encoded)
-        first_states = FirstStates(self.first_states, self.cohort.outcome.entry)
-        return replace(self._following(episodes.take(episodes.first), encoded), first_states=first_states)
+        return replace(self._following(episodes.take(episodes.first), encoded), first_states=self.first_states)
 
     @functools.cached_property
     def subjects(self) -> Profiles:
@@ -184,7 +183,7 @@ class Curves:
         """The subjects with their weights, marked so that a prediction gives their mean.
 
         The sample stands for a population, so their random effects are integrated out as those of new groups. In a
-        model with states, those who begin in a state that cannot be left are not in the mean.
+        model with states, `FirstStates.averaged_from` chooses who is in the mean.
         """
         cohort = self.cohort
         if cohort.changing and self.first_states is None and subjects.paths is not None:
@@ -194,14 +193,14 @@ class Curves:
             )
         weights = cohort.weights
         clusters = cohort.groups[0].codes if cohort.groups and cohort.clusters is None else cohort.clusters
+        population = None
         if (known := subjects.first_states) is not None:
-            # Whoever is first seen after the prediction starts is taken to start in that state.
-            times = np.minimum(known.time, self.first if start is None else start)
-            at_risk = np.flatnonzero(known.state >= 0)
-            subjects = replace(subjects, first_states=FirstStates(known.state, times)).take(at_risk)
+            known, at_risk, population = known.averaged_from(self.first if start is None else start, weights)
+            subjects = replace(subjects, first_states=known).take(at_risk)
             weights = weights[at_risk]
             clusters = None if clusters is None else clusters[at_risk]
-        return subjects.in_new_groups(len(self.effects.columns)).averaged(weights, clusters)
+        averaged = subjects.in_new_groups(len(self.effects.columns)).averaged(weights, clusters)
+        return replace(averaged, population=population)
 
     def profiles(self, newdata: Data | None, start: float | None = None) -> Profiles:
         """The rows or paths of new data, or else the subjects, to be averaged from `start` on."""

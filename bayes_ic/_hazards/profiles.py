@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._common import TIE
 from .._data.visits import Episodes
 from .._maths import ranges
 from .._progress import shown
@@ -17,6 +18,9 @@ from .._types import Array
 
 _BATCH_CELLS = 2_000_000
 """The cells of working memory that one batch of profiles may take."""
+_ENOUGH_SEEN = 30
+"""So many subjects, or half of the sample, may stand for those who are under observation at some time."""
+ALL_RECRUITS = "all recruits"
 
 
 @dataclass(frozen=True)
@@ -67,13 +71,38 @@ class Shift:
 
 @dataclass(frozen=True)
 class FirstStates:
-    """The number of each profile's first `state`, and the `time` at which it is seen. Both have shape (profiles,)."""
+    """The number of each profile's first `state`, and the `time` at which it is seen. Both have shape (profiles,).
+
+    A state that cannot be left has the number -1. If the true first states are `estimated`, these are their readings.
+    """
 
     state: Array
     time: Array
+    estimated: bool = False
 
     def take(self, chosen: Array) -> FirstStates:
-        return FirstStates(self.state[chosen], self.time[chosen])
+        return replace(self, state=self.state[chosen], time=self.time[chosen])
+
+    def averaged_from(self, start: float, weights: Array) -> tuple[FirstStates, Array, str | None]:
+        """Return where an average from `start` begins its subjects, which of them are in it, and who those are.
+
+        A state that is first seen after `start` is not the state at `start`. So if some are first seen later, the
+        average is over the others. If those are too few, everybody starts in the commonest state of the earliest seen.
+        Estimated shares of the first states pool all times of entry, so they do not describe the earlier subjects.
+        """
+        movers = np.flatnonzero(self.state >= 0)
+        early = movers[self.time[movers] <= start * (1 + TIE)]
+        if len(early) == len(movers):
+            return self, movers, None
+        enough = min(_ENOUGH_SEEN, weights[movers].sum() / 2)
+        all_alike = start <= self.time.min() and np.ptp(self.state[movers]) == 0
+        if weights[early].sum() >= enough and not (self.estimated or all_alike):
+            return self, early, f"those first seen by time {start:g}"
+        by_time = movers[np.argsort(self.time[movers])]
+        last_needed = by_time[np.searchsorted(weights[by_time].cumsum(), enough)]
+        earliest = movers[self.time[movers] <= self.time[last_needed]]
+        state = np.bincount(self.state[earliest], weights[earliest]).argmax()
+        return FirstStates(np.full_like(self.state, state), np.full(len(self.time), start)), movers, ALL_RECRUITS
 
 
 @dataclass(frozen=True)
@@ -85,6 +114,7 @@ class Profiles:
 
     With `weights` (profiles,) the profiles are averaged. `units` (independent units, profiles) then takes their
     influences on the average to those of the subjects or clusters. Otherwise `labels` describes each profile.
+    `population` says who is in an average, if that needs saying.
     """
 
     covariates: Mapping[str | None, Array]
@@ -95,6 +125,7 @@ class Profiles:
     units: sparse.csr_array | None = None
     shifts: Mapping[str | None, Shift] = field(default_factory=dict)
     first_states: FirstStates | None = None
+    population: str | None = None
 
     def __len__(self) -> int:
         return len(self.strata) if self.paths is None else int(self.paths.subject[-1]) + 1

@@ -81,3 +81,11 @@ class SurvivalDescription(Description):
             return np.exp(-view.cumulative(thetas, profiles, since, until)[:, :, 0])
 
         return event_free
+
+    def selection(self, of: str | None, start: float) -> AtRisk | None:
+        """Return what takes the place of `at_risk` in an average, if only some recruits ever have the time `of`."""
+        return None
+
+    def population(self, profiles: Profiles, of: str | None, state: int | None, start: float) -> str | None:
+        """Return whom an average describes, unless that is simply the recruits who are event-free at `start`."""
+        return profiles.population

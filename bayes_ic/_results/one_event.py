@@ -6,19 +6,21 @@ import pandas as pd
 
 from .._types import ArrayLike, Axes, Data
 from . import plots
+from .row_times import by_row
 from .survival import SurvivalFit
 
 
 class OneEventFit(SurvivalFit):
     """A `SurvivalFit` whose cumulative incidence is one minus its survival."""
 
+    @by_row
     def cumulative_incidence(
         self,
         newdata: Data | None = None,
         times: ArrayLike | None = None,
         *,
         level: float = 0.95,
-        start: float | None = None,
+        start: ArrayLike | None = None,
         of: str | None = None,
     ) -> pd.DataFrame:
         """The probability of having had the event by each time, which is one minus survival.

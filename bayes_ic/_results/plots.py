@@ -73,6 +73,8 @@ def _draw(axes: Axes, predictor: Predictor, kind: str, styles: Sequence[Mapping[
         styles = [{**style, "seen": (0.0, predictor.last)} for style in styles]
     lines = [_drawing.band(axes, times, *limits, **style) for limits, style in zip(curves, styles, strict=True)]
     axes.set_xlim(predictor.start, end)
+    if predictor.population is not None:
+        _drawing.footnote(axes, f"Average of {predictor.population}")
     if kind == "hazard":
         earlier_top = axes.get_ylim()[1] if len(axes.lines) > len(lines) else 0
         axes.set_ylim(0, max(_hazard_top(curves, predictor.view.event_by is not None), earlier_top) or None)

@@ -14,6 +14,7 @@ from .description import SurvivalDescription
 from .fit import Fit
 from .moments import mean_and_sd
 from .predictions import Predictor
+from .row_times import by_row
 from .solution import Solution
 
 
@@ -23,7 +24,7 @@ class PredictingFit(Fit):
     _solution: Solution[SurvivalDescription]
 
     def _predictor(
-        self, newdata: Data | None, of: str | None, start: float | None, level: float, state: int | None = None
+        self, newdata: Data | None, of: str | None, start: ArrayLike | None, level: float, state: int | None = None
     ) -> Predictor:
         """Return the predictor for rows of new data, or without any for the average of the sample."""
         start = None if start is None else read_time("start", start)
@@ -36,7 +37,7 @@ class PredictingFit(Fit):
         newdata: Data | None,
         times: ArrayLike | None,
         of: str | None,
-        start: float | None,
+        start: ArrayLike | None,
         level: float,
     ) -> pd.DataFrame:
         """Return the tidy frame of one `kind` of curve: "survival", "incidence", "hazard" or "cumulative"."""
@@ -44,13 +45,14 @@ class PredictingFit(Fit):
         times = predictor.times(times)
         return predictor.table("time", times, getattr(predictor, kind)(times))
 
+    @by_row
     def survival(
         self,
         newdata: Data | None = None,
         times: ArrayLike | None = None,
         *,
         level: float = 0.95,
-        start: float | None = None,
+        start: ArrayLike | None = None,
         of: str | None = None,
     ) -> pd.DataFrame:
         """The probability of being event-free at each time.
@@ -64,8 +66,9 @@ class PredictingFit(Fit):
             The times at which to predict. By default there are 101, from `start` to the last observed time.
         level : float
             The level of the pointwise confidence or credible intervals.
-        start : float, optional
+        start : float or array_like, optional
             The prediction is conditional on being event-free at this time. By default it is the earliest entry time.
+            A table, though not a plot or a contrast, also takes a time for each row of new data.
         of : str, optional
             The event time to predict, in a model that has several, such as "overall" or "0->1".
 
@@ -83,13 +86,14 @@ class PredictingFit(Fit):
         """
         return self._curve("survival", newdata, times, of, start, level)
 
+    @by_row
     def hazard(
         self,
         newdata: Data | None = None,
         times: ArrayLike | None = None,
         *,
         level: float = 0.95,
-        start: float | None = None,
+        start: ArrayLike | None = None,
         of: str | None = None,
     ) -> pd.DataFrame:
         """The hazard, which is the event rate among those who are still event-free.
@@ -114,13 +118,14 @@ class PredictingFit(Fit):
         """
         return self._curve("hazard", newdata, times, of, start, level)
 
+    @by_row
     def cumulative_hazard(
         self,
         newdata: Data | None = None,
         times: ArrayLike | None = None,
         *,
         level: float = 0.95,
-        start: float | None = None,
+        start: ArrayLike | None = None,
         of: str | None = None,
     ) -> pd.DataFrame:
         """The cumulative hazard, which is minus the logarithm of survival.
@@ -143,13 +148,14 @@ class PredictingFit(Fit):
         """
         return self._curve("cumulative", newdata, times, of, start, level)
 
+    @by_row
     def quantile(
         self,
         newdata: Data | None = None,
         q: ArrayLike = 0.5,
         *,
         level: float = 0.95,
-        start: float | None = None,
+        start: ArrayLike | None = None,
         of: str | None = None,
     ) -> pd.DataFrame:
         """Quantiles of the event time, by default the median.
@@ -179,13 +185,14 @@ class PredictingFit(Fit):
         predictor = self._predictor(newdata, of, start, level)
         return predictor.table("q", probabilities, predictor.quantile(probabilities))
 
+    @by_row
     def rmst(
         self,
         newdata: Data | None = None,
         horizon: ArrayLike | None = None,
         *,
         level: float = 0.95,
-        start: float | None = None,
+        start: ArrayLike | None = None,
         of: str | None = None,
     ) -> pd.DataFrame:
         """The restricted mean survival time, which is the mean event-free time between `start` and a horizon.
@@ -213,13 +220,14 @@ class PredictingFit(Fit):
         horizons = read_times("horizon", predictor.last if horizon is None else horizon)
         return predictor.table("horizon", horizons, predictor.rmst(horizons))
 
+    @by_row
     def time_summary(
         self,
         newdata: Data | None = None,
         q: ArrayLike = (0.05, 0.5, 0.95),
         *,
         level: float = 0.95,
-        start: float | None = None,
+        start: ArrayLike | None = None,
         of: str | None = None,
     ) -> pd.DataFrame:
         """The mean, standard deviation and percentiles of the event time, such as a delay.

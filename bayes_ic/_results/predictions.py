@@ -101,7 +101,12 @@ class Predictor:
         if not self.view.clock:
             curves.check(solution.theta, self.view, profiles, self.start)
         self._theta = solution.theta
-        self._at_risk = solution.about.at_risk(of, state)
+        averaged = profiles.weights is not None
+        selection = solution.about.selection(of, self.start) if averaged else None
+        self._selected = selection is not None
+        self._at_risk = selection or solution.about.at_risk(of, state)
+        self.population = solution.about.population(profiles, of, state, self.start) if averaged else None
+        """Whom an average describes, if that needs saying."""
         self._event_free = solution.about.at_risk(None if None in curves.views else "overall", None)
         self._groups = curves.new_groups(solution.theta, profiles)
         in_known_groups = curves.effects and any(
@@ -115,21 +120,23 @@ class Predictor:
         """The time at which the groups' effects have their stated distribution. Later, survivors are less frail."""
         if curves.effects.whole_groups and not self.view.clock:
             self._effects_since = max(hazard.begins for hazard in curves.hazards.values())
-        self.mixed = profiles.weights is not None or self._groups is not None
+        self.mixed = averaged or self._groups is not None
         """Whether a prediction is an average, of which probabilities are taken and not hazards."""
         self.breaks = np.union1d(self.view.breaks(solution.theta[None]), curves.cuts)
 
     @property
     def weighs_condition(self) -> bool:
         """Whether the condition at `start` changes the mix of cases that is averaged."""
-        return self.mixed and self.start > self._effects_since
+        return self._selected or (self.mixed and self.start > self._effects_since)
 
     def table(self, name: str, values: Array, limits: Array) -> pd.DataFrame:
         """Return a prediction as a tidy frame, with its `values` in the column `name`."""
         return self.labelled(tidy(self.profiles, name, values, limits))
 
     def labelled(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Return the table, with a column `given_event_by` if the prediction is given an event by some time."""
+        """Return the table, with the columns `population` and `given_event_by` if the prediction has those."""
+        if self.population is not None:
+            table.insert(table.columns.get_loc("estimate"), "population", self.population)
         if self.view.event_by is not None:
             table.insert(table.columns.get_loc("estimate"), "given_event_by", self.view.event_by)
         return table
@@ -205,7 +212,7 @@ class Predictor:
         """Return the function's values by draw and profile, averaged over the effects of any new groups."""
         if self._groups is None:
             return function(thetas, batch, rows)
-        condition = functools.partial(self._condition, thetas) if self.start > self._effects_since else None
+        condition = functools.partial(self._condition, thetas) if self.weighs_condition else None
         return self._groups.average(lambda profiles: function(thetas, profiles, rows), thetas, batch, condition)
 
     def _weights(self, thetas: Array, batch: Profiles) -> Array:
@@ -215,7 +222,7 @@ class Predictor:
         """
         assert batch.weights is not None
         weights = batch.weights * self.view.membership(thetas, batch)
-        if self.start <= self._earliest_entry:
+        if self.start <= self._earliest_entry and not self._selected:
             return weights
         if self._groups is None:
             return weights * self._condition(thetas, batch)

@@ -65,5 +65,7 @@ def occupation(
                 key[f"{100 * level:g}% limits of a boundary"], _ = axes.plot(times, low, times, high, **_LIMIT_STYLE)
         axes.set(xlim=times[[0, -1]], ylim=(0, 1))
         _drawing.veil(axes, row.seen)
+        if predictor.population is not None:
+            _drawing.footnote(axes, f"Average of {predictor.population}")
     _drawing.legend(axes, key, beside=True)
     return panels[0] if len(panels) == 1 else np.array(panels)

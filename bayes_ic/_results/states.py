@@ -9,14 +9,16 @@ import pandas as pd
 
 from .. import _drawing, _labels
 from .._common import DataError, listing
+from .._data.cohort import Cohort
 from .._data.panels import as_text, matching
-from .._hazards.profiles import Profiles
+from .._hazards.profiles import ALL_RECRUITS, Profiles
 from .._hazards.views import States
 from .._types import Array, ArrayLike, Axes, Data, Drawn, Panels
 from . import lifetime, plots, state_plots
 from .description import AtRisk, SurvivalDescription
 from .predictions import Predictor, tidy
 from .prognosis import NotAbsorbed, Prognosis
+from .row_times import by_row
 from .solution import Solution
 from .survival import SurvivalFit
 
@@ -49,7 +51,9 @@ class StatesDescription(SurvivalDescription):
         given = _labels.given_names(self.states.values)
         if not given:
             return {}
-        return {name: " → ".join(given[state] for state in name.split("->")) for name in self.states.titles}
+        return {
+            name: " → ".join(given[matching(state, given)] for state in name.split("->")) for name in self.states.titles
+        }
 
     def transition_titles(self) -> dict[str, str]:
         """Return the title of each transition's panel."""
@@ -67,6 +71,27 @@ class StatesDescription(SurvivalDescription):
             return self.states.occupation(thetas, profiles, since, np.array([until]), None)[:, :, 0] @ wanted
 
         return in_state
+
+    def population(self, profiles: Profiles, of: str | None, state: int | None, start: float) -> str | None:
+        """Return who is in an average, and the state from which they start if that is given or assumed."""
+        state = self.states.source_of(of) if state is None else state
+        assumed = profiles.population == ALL_RECRUITS
+        if state is None and assumed and profiles.first_states is not None:
+            state = int(profiles.first_states.state[0])
+        if state is None:
+            return profiles.population
+        where = f"in state {as_text(self.states.values[state])} at time {start:g}"
+        if assumed or start <= self.curves.first:
+            return f"{profiles.population or ALL_RECRUITS}, as if {where}"
+        return f"{profiles.population or 'recruits'} who are {where}"
+
+
+def late_entry_lines(cohort: Cohort) -> list[str]:
+    """Return the printed line on whom an average describes, if subjects enter event-free at different times."""
+    entry = cohort.outcome.entry
+    if np.ptp(entry) == 0:
+        return []
+    return [f"Averages are over the recruits' covariates, with everybody event-free at time {entry.min():g}."]
 
 
 class StatesFit(SurvivalFit):
@@ -115,11 +140,10 @@ class StatesFit(SurvivalFit):
         """
         ending = self._solution.about.states.pairs[pairs]
         columns = {column: self._named(ending[:, end], len(at)) for column, end in ends.items()}
-        return tidy(
-            predictor.profiles, name, np.repeat(at, len(pairs)), limits.reshape(*limits.shape[:2], -1), **columns
-        )
+        flat = limits.reshape(*limits.shape[:2], -1)
+        return predictor.labelled(tidy(predictor.profiles, name, np.repeat(at, len(pairs)), flat, **columns))
 
-    def _prognosis(self, newdata: Data | None, start: float | None, level: float, state: int | None) -> Prognosis:
+    def _prognosis(self, newdata: Data | None, start: ArrayLike | None, level: float, state: int | None) -> Prognosis:
         """Return the prognosis from a numbered state at `start`, or with None from each profile's first state."""
         about = self._solution.about
         predictor = self._predictor(newdata, "overall", start, level, state)
@@ -157,13 +181,14 @@ class StatesFit(SurvivalFit):
         at = predictor.times(times)
         return predictor.table("time", at, predictor.survival(at))
 
+    @by_row
     def survival(
         self,
         newdata: Data | None = None,
         times: ArrayLike | None = None,
         *,
         level: float = 0.95,
-        start: float | None = None,
+        start: ArrayLike | None = None,
         of: str | None = None,
         from_state: object = None,
     ) -> pd.DataFrame:
@@ -202,13 +227,14 @@ class StatesFit(SurvivalFit):
             raise DataError(f"of={of!r} does not begin in from_state={from_state!r}. Leave out one of the two.")
         return super().survival(newdata, times, level=level, start=start, of=of)
 
+    @by_row
     def transition_probabilities(
         self,
         newdata: Data | None = None,
         times: ArrayLike | None = None,
         *,
         level: float = 0.95,
-        start: float | None = None,
+        start: ArrayLike | None = None,
     ) -> pd.DataFrame:
         """The probability of being in `to_state` at each time, given `from_state` at `start`.
 
@@ -233,6 +259,7 @@ class StatesFit(SurvivalFit):
         predictor = self._predictor(newdata, "overall", start, level)
         at = predictor.times(times, refuse_earlier=True)
         every = np.arange(len(states.pairs))
+        predictor.population = predictor.profiles.population  # each row has its own state at the start
         if predictor.weighs_condition:  # those in each state at the start are a different mix
             sources = dict.fromkeys(states.pairs[:, 0].tolist())
             parts = [self._occupation(self._predictor(newdata, "overall", start, level, k), at, k) for k in sources]
@@ -245,13 +272,14 @@ class StatesFit(SurvivalFit):
             )
         return self._by_pair(predictor, "time", at, limits, every, from_state=0, to_state=1)
 
+    @by_row
     def occupation(
         self,
         newdata: Data | None = None,
         times: ArrayLike | None = None,
         *,
         level: float = 0.95,
-        start: float | None = None,
+        start: ArrayLike | None = None,
         from_state: object = None,
     ) -> pd.DataFrame:
         """The state occupation probabilities, which are the probabilities of being in each state at each time.
@@ -261,8 +289,9 @@ class StatesFit(SurvivalFit):
         newdata, times, level, start
             As in `survival`.
         from_state : optional
-            The state at `start`. By default each subject of the sample begins in its own first state. New data begin in
-            the most common first state.
+            The state at `start`. By default each subject of the sample begins in its own first state. If some are first
+            seen after `start`, the column `population` says who is averaged. New data begin in the most common first
+            state.
 
         Returns
         -------
@@ -281,13 +310,14 @@ class StatesFit(SurvivalFit):
         later_state = state not in (None, self._solution.about.states.initial)
         return self._occupation_table(self._prognosis(newdata, start, level, state), times, later_state)
 
+    @by_row
     def time_in_state(
         self,
         newdata: Data | None = None,
         horizon: ArrayLike | None = None,
         *,
         level: float = 0.95,
-        start: float | None = None,
+        start: ArrayLike | None = None,
         from_state: object = None,
     ) -> pd.DataFrame:
         """The mean time spent in each state between `start` and the horizon.

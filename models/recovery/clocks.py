@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,6 +40,18 @@ SHARED = states.also(FALLING, {"x": 0.3})
 RESET = {"clock": "reset"}
 SINCE_ILLNESS = Ask("survival", SUBJECT, times=[0.3, 1.0], of="1->2")
 
+
+def among_the_ill(start: float) -> Ask:
+    """Survival since illness, of those who fall ill in the three units of follow-up and survive it for `start`."""
+
+    def truth(population: Lives, row: Mapping[str, Any]) -> float:
+        ill = (population.states[:, 1] == 1) & (population.jumps[:, 1] < 3)
+        length = population.times["1->2"][ill]
+        return np.mean(length[length > start] > row["time"])
+
+    return Ask("survival", times=[1.0], start=start, of="1->2", truth=truth)
+
+
 reset = replace(
     states.illness,
     name="reset",
@@ -51,7 +65,7 @@ reset = replace(
         *FUTURES,
         *AVERAGES,
         SINCE_ILLNESS,
-        Ask("survival", times=[1.0], start=0.3, of="1->2"),
+        among_the_ill(0.3),
         Ask("transition_probabilities", times=[1.4], start=0.6),
         Ask("unseen_illness", subjects=SUBJECT, truth=states.unseen, rows=2),
     ],
@@ -67,8 +81,24 @@ flexible = replace(
     parameters={},
     asks=[*asks.states(SUBJECT), *FUTURES[2:], SINCE_ILLNESS],
 )
+SELECTIVE = {
+    "0->1": Hazard(Weibull(1.2, 8.0), {"arm": 1.5, "x": 0.5}),
+    "0->2": Hazard(Weibull(1.0, 4.0), {"arm": 0.0, "x": 0.0}),
+    "1->2": Hazard(Weibull(1.2, 2.5), {"arm": 1.2, "x": 0.4}),
+}
 
 STORIES = [
+    replace(
+        reset,
+        name="reset_those_who_fall_ill",
+        live=with_reset(SELECTIVE),
+        record=records.illness_and_death(exact=1),
+        coef=states.coefficients(SELECTIVE),
+        parameters={},
+        asks=[among_the_ill(0)],
+        warns=None,
+        n=800,
+    ),
     reset,
     flexible,
     replace(flexible, name="reset_spline", keywords=RESET | {"baseline": bic.Spline()}, growth=5),

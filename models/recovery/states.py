@@ -175,8 +175,44 @@ STRONG = {
     move: replace(MOVES[move], effects={"arm": effect}) for move, effect in zip(MOVES, [1.5, -1, 0, 0.6], strict=True)
 }
 STEPPED = MOVES | {"0->1": Hazard(Rates([0.4, 1.0], [1.0]), {"arm": 0.5})}
+ONWARD = {move: hazard for move, hazard in MOVES.items() if move != "1->0"}
+
+
+def alive_at_entry(cohort: Lives, rng: Rng) -> Lives:
+    return cohort.take(cohort.times["overall"] > cohort.people["entry"].to_numpy())
+
+
+def from_entry(cohort: Lives, rng: Rng) -> pd.DataFrame:
+    """A panel that begins with the state that is found at entry."""
+    rows = records.panel(timed=[2])(cohort, rng)
+    entry = cohort.people["entry"]
+    firsts = cohort.people.assign(time=entry, state=cohort.state_at(entry.to_numpy()))
+    return pd.concat([firsts, rows[rows["time"] > rows["entry"]]]).sort_values(["id", "time"], ignore_index=True)
+
+
+def of_the_living(population: Lives, row: Mapping[str, Any]) -> float:
+    return np.mean(population.state_at(row["time"])[population.times["overall"] > 0.6] == row["state"])
+
 
 STORIES = [
+    replace(
+        panel,
+        name="multi_state_late_first_visits",
+        live=lives.process(ONWARD),
+        arise=partial(people, entry=(0, 1.2)),
+        recruit=alive_at_entry,
+        record=from_entry,
+        keywords={"transitions": list(ONWARD), "exact": [2]},
+        coef=coefficients(ONWARD),
+        parameters={},
+        asks=[
+            *asks.states(None),
+            Ask("occupation", times=[1.4], start=0.6, truth=of_the_living),
+            asks.contrast(of="overall"),
+        ],
+        n=600,
+        growth=10,
+    ),
     competing,
     replace(competing, name="competing_spline", keywords={}, parameters={}, asks=INCIDENCES, effort=0.3),
     replace(

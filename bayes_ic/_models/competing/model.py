@@ -24,6 +24,7 @@ from ..._hazards.stretches import Stretches
 from ..._hazards.views import HazardView, View
 from ..._inference.layout import Layout
 from ..._inference.parameters import Parameters
+from ..._results.states import late_entry_lines
 from ..._types import Data
 from ..base import Priors, SurvivalModel, cluster_notes
 from .likelihood import CompetingProblem
@@ -133,7 +134,7 @@ class CompetingRisks(SurvivalModel[CompetingRisksFit]):
             states=exits,
             groups=curves.term_groups,
             meaning="Coefficients are log ratios of cause-specific hazards. For effects on incidence, see contrast().",
-            lines=effects.describe() + _describe_causes(events, hazards, unknown),
+            lines=effects.describe() + _describe_causes(events, hazards, unknown) + late_entry_lines(cohort),
             notes=cluster_notes(cohort, parameters.terms),
             events=events,
         )

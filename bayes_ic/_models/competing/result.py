@@ -11,6 +11,7 @@ import pandas as pd
 
 from ... import _drawing, _labels
 from ..._results import contrasts, curve_styles, lifetime, plots
+from ..._results.row_times import by_row
 from ..._results.solution import Solution
 from ..._results.states import StatesDescription, StatesFit
 from ..._types import ArrayLike, Axes, Data, Drawn, Panels
@@ -56,13 +57,14 @@ class CompetingRisksFit(StatesFit):
     _solution: Solution[CompetingDescription]
     _scoring = CompetingScoring
 
+    @by_row
     def cumulative_incidence(
         self,
         newdata: Data | None = None,
         times: ArrayLike | None = None,
         *,
         level: float = 0.95,
-        start: float | None = None,
+        start: ArrayLike | None = None,
     ) -> pd.DataFrame:
         """The probability of an event of each `cause` by each time, for a subject who is event-free at `start`.
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._common import TIE, DataError, read_time
 from ..._hazards.profiles import Profiles
-from ..._types import Array
+from ..._types import Array, ArrayLike
 from .process import Process
 
 
@@ -67,7 +67,7 @@ class History:
 
 
 def read_history(
-    process: Process, healthy_at: float | None, ill_at: float | None, start: float | None, state: int | None
+    process: Process, healthy_at: ArrayLike | None, ill_at: ArrayLike | None, start: ArrayLike | None, state: int | None
 ) -> History:
     """Return the history that a prediction's keywords describe. `state` is that at the start, if the user gave one.
 

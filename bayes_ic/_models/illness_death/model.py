@@ -20,6 +20,7 @@ from ..._hazards.sharing import add_parts, by_part
 from ..._hazards.views import HazardView, View
 from ..._inference.layout import Layout
 from ..._inference.parameters import Parameters
+from ..._results.states import late_entry_lines
 from ..._types import Data
 from ..base import Priors, SurvivalModel, cluster_notes
 from .description import IllnessDeathDescription
@@ -141,7 +142,10 @@ class IllnessDeath(SurvivalModel[IllnessDeathFit]):
             states=IllnessDeathStates(process),
             groups=curves.term_groups,
             meaning="Coefficients are log hazard ratios. States: 0 healthy, 1 ill, 2 dead.",
-            lines=effects.describe() + _CLOCKS[clock] + describe_baselines(cohort, parameters.blocks),
+            lines=effects.describe()
+            + _CLOCKS[clock]
+            + late_entry_lines(cohort)
+            + describe_baselines(cohort, parameters.blocks),
             notes=notes + cluster_notes(cohort, parameters.terms),
             events={name: float(cohort.weights @ mask) for name, mask in zip(TRANSITIONS, happened, strict=True)},
         )

@@ -10,6 +10,7 @@ import pandas as pd
 from ..._common import DataError
 from ..._results import lifetime
 from ..._results.prognosis import Prognosis
+from ..._results.row_times import by_row
 from ..._results.solution import Solution
 from ..._results.states import StatesFit
 from ..._types import ArrayLike, Data
@@ -23,12 +24,12 @@ class PatientFit(StatesFit):
     _solution: Solution[IllnessDeathDescription]
 
     def _history(
-        self, healthy_at: float | None, ill_at: float | None, start: float | None, from_state: object
+        self, healthy_at: ArrayLike | None, ill_at: ArrayLike | None, start: ArrayLike | None, from_state: object
     ) -> History:
         process = self._solution.about.outcomes.process
         return read_history(process, healthy_at, ill_at, start, self._state_number(from_state))
 
-    def _prognosis(self, newdata: Data | None, start: float | None, level: float, state: int | None) -> Prognosis:
+    def _prognosis(self, newdata: Data | None, start: ArrayLike | None, level: float, state: int | None) -> Prognosis:
         prognosis = super()._prognosis(newdata, start, level, state)
         predictor = prognosis.predictor
         process = self._solution.about.outcomes.process
@@ -40,19 +41,21 @@ class PatientFit(StatesFit):
         prognosis = self._prognosis(newdata, history.start, level, None if history.ill_at is None else 1)
         predictor = prognosis.predictor
         predictor._at_risk = history.probability
+        predictor.population = predictor.population and "recruits who have this history"
         predictor.breaks = np.union1d(predictor.breaks, history.process.breaks_after([history.healthy_at]))
         return replace(prognosis, occupation=history.occupation)
 
+    @by_row
     def occupation(
         self,
         newdata: Data | None = None,
         times: ArrayLike | None = None,
         *,
         level: float = 0.95,
-        start: float | None = None,
+        start: ArrayLike | None = None,
         from_state: object = None,
-        healthy_at: float | None = None,
-        ill_at: float | None = None,
+        healthy_at: ArrayLike | None = None,
+        ill_at: ArrayLike | None = None,
     ) -> pd.DataFrame:
         """The probability of each state over time, for somebody who is alive at `start`.
 
@@ -91,16 +94,17 @@ class PatientFit(StatesFit):
         history = self._history(healthy_at, ill_at, start, from_state)
         return self._occupation_table(self._given(history, newdata, level), times, refuse_earlier=True)
 
+    @by_row
     def time_in_state(
         self,
         newdata: Data | None = None,
         horizon: ArrayLike | None = None,
         *,
         level: float = 0.95,
-        start: float | None = None,
+        start: ArrayLike | None = None,
         from_state: object = None,
-        healthy_at: float | None = None,
-        ill_at: float | None = None,
+        healthy_at: ArrayLike | None = None,
+        ill_at: ArrayLike | None = None,
     ) -> pd.DataFrame:
         """The mean time spent in each state between `start` and the horizon.
 
@@ -130,17 +134,18 @@ class PatientFit(StatesFit):
         history = self._history(healthy_at, ill_at, start, from_state)
         return self._time_in_state_table(self._given(history, newdata, level), horizon)
 
+    @by_row
     def survival(
         self,
         newdata: Data | None = None,
         times: ArrayLike | None = None,
         *,
         level: float = 0.95,
-        start: float | None = None,
+        start: ArrayLike | None = None,
         of: str | None = None,
         from_state: object = None,
-        healthy_at: float | None = None,
-        ill_at: float | None = None,
+        healthy_at: ArrayLike | None = None,
+        ill_at: ArrayLike | None = None,
     ) -> pd.DataFrame:
         """The probability of being event-free at each time.
 
@@ -178,14 +183,15 @@ class PatientFit(StatesFit):
         history = self._history(healthy_at, ill_at, start, from_state)
         return self._survival_table(self._given(history, newdata, level), times)
 
+    @by_row
     def cumulative_incidence(
         self,
         newdata: Data | None = None,
         times: ArrayLike | None = None,
         *,
         level: float = 0.95,
-        start: float | None = None,
-        healthy_at: float | None = None,
+        start: ArrayLike | None = None,
+        healthy_at: ArrayLike | None = None,
     ) -> pd.DataFrame:
         """The probability of ever having been ill by each time, whether alive then or not.
 

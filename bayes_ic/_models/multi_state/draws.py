@@ -290,8 +290,10 @@ def carried_forward(state: Array, first: Array) -> Array:
     return state[np.maximum.accumulate(np.where((state >= 0) | first, np.arange(len(state)), 0))]
 
 
-def prevalence(schedule: Schedule, state: Array, since: Array, times: Array, groups: Array, states: int) -> Array:
-    """Count the subjects under follow-up by their last known state, shaped (groups, times, states).
+def prevalence(
+    schedule: Schedule, state: Array, since: Array, times: Array, groups: Array, weights: Array, states: int
+) -> Array:
+    """Add up the weights of the subjects under follow-up by their last known state, shaped (groups, times, states).
 
     A visit at which the data have a set of states says nothing, in the data or in a replicate.
     """
@@ -300,5 +302,8 @@ def prevalence(schedule: Schedule, state: Array, since: Array, times: Array, gro
     end = np.where(schedule.last, np.searchsorted(times, schedule.time, "right"), np.roll(begin, -1))
     shape = groups.max() + 1, len(times) + 1, states + 1  # the first column is for no known state yet
     at_first_time = groups[schedule.person] * shape[1] * shape[2] + state + 1
-    arrivals, departures = (np.bincount(at_first_time + time * shape[2], None, np.prod(shape)) for time in (begin, end))
-    return (arrivals - departures).reshape(shape).cumsum(axis=1, dtype=float)[:, :-1, 1:]
+    arrivals, departures = (
+        np.bincount(at_first_time + time * shape[2], weights[schedule.person], np.prod(shape)) for time in (begin, end)
+    )
+    totals = (arrivals - departures).reshape(shape).cumsum(axis=1)[:, :-1, 1:]
+    return np.where(totals > 1e-12 * weights.sum(), totals, 0)  # fractions that cancel leave a rounding error

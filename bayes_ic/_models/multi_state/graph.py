@@ -72,7 +72,7 @@ class Graph:
         if not isinstance(censored, Mapping):
             raise DataError("censored maps each code to the states that it may be, as in censored={99: [1, 2, 3]}.")
         for code, members in censored.items():
-            if as_text(code) in self.names or not _listed(members):
+            if matching(code, self.names) in self.names or not _listed(members):
                 raise DataError(f"The code {code!r} of censored= must not be a state, and must list some. Recode it.")
             self.sets[as_text(code)] = self._members("censored", members)
         self.misread = self._errors(misclassified)
@@ -115,7 +115,7 @@ class Graph:
 
     def values(self, panel: Panel) -> list[object]:
         """Return the states as the data write them."""
-        written = {as_text(value): value for value in panel.values}
+        written = {matching(value, self.sets): value for value in panel.values}
         numeric = all(not isinstance(value, str) for value in panel.values)
         return [int(name) if numeric and name.lstrip("-").isdigit() else written.get(name, name) for name in self.names]
 
@@ -134,7 +134,7 @@ class CheckedPanel:
         self.panel = panel
         self.first_known = first_known
         first = panel.first
-        texts = [as_text(value) for value in panel.values]
+        texts = [matching(value, graph.sets) for value in panel.values]
         unknown = [text for text in texts if text not in graph.sets]
         panel.refuse(
             np.isin(texts, unknown)[panel.code],

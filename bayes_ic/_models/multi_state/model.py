@@ -16,6 +16,7 @@ from ..._hazards.baseline_blocks import add_hazard
 from ..._hazards.curves import Curves
 from ..._hazards.hazard import Hazard
 from ..._hazards.parts import Part
+from ..._hazards.profiles import FirstStates
 from ..._hazards.sharing import Shared, add_parts, by_part
 from ..._hazards.stretches import Stretches
 from ..._hazards.time_effects import TimeEffects, columns_by_term, read_shapes
@@ -136,7 +137,7 @@ class MultiState(SurvivalModel[MultiStateFit]):
         readings = Readings(layout, cohort, visits)
         parameters = ReadingParameters(layout, priors, readings)
         chain = _chain(cohort, readings, hazards)
-        curves = Curves(cohort, parameters, hazards, _views(chain), first_states=_first_states(visits))
+        curves = Curves(cohort, parameters, hazards, _views(chain), first_states=_first_states(visits, chain.initial))
         timeline = Timeline.of(curves, chain.stretches.cuts)
 
         options: dict[str, object] = {"transitions": transitions, "exact": exact, "censored": censored}
@@ -197,11 +198,14 @@ def _add_hazards(
     return hazards
 
 
-def _first_states(visits: CheckedPanel) -> Array:
-    """Return each subject's first state, or -1 if that is absorbing. Estimated ones share the placeholder 0."""
+def _first_states(visits: CheckedPanel, initial: int) -> FirstStates:
+    """Return each subject's first state. One that is estimated is its reading, or failing that the `initial` state."""
     first = visits.panel.first
-    can_move = visits.possible[first] @ ~visits.graph.absorbing
-    return np.where(can_move, visits.state[first] if visits.first_known else 0, -1)
+    absorbing = visits.graph.absorbing
+    read = visits.state[first]
+    states = np.where((read < 0) | absorbing[read], initial, read)
+    can_move = visits.possible[first] @ ~absorbing
+    return FirstStates(np.where(can_move, states, -1), visits.panel.entry, not visits.first_known)
 
 
 def _first_state_counts(cohort: Cohort, visits: CheckedPanel) -> Array:
@@ -235,12 +239,15 @@ def _summary_lines(cohort: Cohort, visits: CheckedPanel, chain: Chain, parts: Ma
     if visits.entered.any():
         argument = "exact=" if panel.entered is None else "entered="
         lines.append(f"{cohort.weights[panel.subject] @ visits.entered:,.10g} rows are timed entries, by {argument}.")
-    if np.count_nonzero(_first_state_counts(cohort, visits)) > 1 or not visits.first_known:
-        origin = "each subject in its own first state" if visits.first_known else "from the true first states' shares"
+    new_data = f"New data start in state {graph.names[chain.initial]}, unless from_state= is given."
+    if np.ptp(panel.entry) > 0:
         lines.append(
-            f"Averages start {origin}. New data start in state {graph.names[chain.initial]}, unless from_state= is "
-            "given."
+            f"First visits are from time {panel.entry.min():g} to {panel.entry.max():g}. An average from an earlier "
+            f"start than the last of them names its population in a column. {new_data}"
         )
+    elif np.count_nonzero(_first_state_counts(cohort, visits)) > 1 or not visits.first_known:
+        origin = "each subject in its own first state" if visits.first_known else "from the true first states' shares"
+        lines.append(f"Averages start {origin}. {new_data}")
     for hazard in chain.stretches.hazards:
         if hazard.blocks[0].size > 1:
             lines.append(f"{hazard.part.name}: {hazard.blocks[0].curve.describe()}.")

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy import special
 
-from ..._hazards.profiles import Profiles
+from ..._hazards.profiles import FirstStates, Profiles
 from ..._hazards.stretches import FirstOf, Stretches
 from ..._hazards.views import States
 from ..._types import Array, Times
@@ -87,17 +87,17 @@ class Chain(States):
         if (first_seen == first_seen.max()).all():
             first_seen = first_seen[:, :1]
         start = np.maximum(start, first_seen)
-        at_start = self._first_occupation(thetas, known.state)
+        at_start = self._first_occupation(thetas, known)
         if (start > first_seen).any():
             at_start = np.einsum("...r,...rs->...s", at_start, self.matrices(thetas, profiles, first_seen, start))
             at_start = self._given_not_absorbed(at_start)
         return np.einsum("...r,...rs->...s", at_start, self.matrices(thetas, profiles, start, times))
 
-    def _first_occupation(self, thetas: Array, states: Array) -> Array:
+    def _first_occupation(self, thetas: Array, known: FirstStates) -> Array:
         """Return the probability of each true first state, which broadcasts to (draws, profiles, 1, states)."""
-        if self.first_shares is not None:
+        if self.first_shares is not None and known.estimated:
             return self._given_not_absorbed(self.first_shares(thetas))[:, None, None]
-        return np.eye(self.graph.size)[None, np.where(states < 0, self.initial, states), None]
+        return np.eye(self.graph.size)[None, np.where(known.state < 0, self.initial, known.state), None]
 
     def _given_not_absorbed(self, occupation: Array) -> Array:
         not_absorbed = (occupation + _TINY) * ~self.graph.absorbing

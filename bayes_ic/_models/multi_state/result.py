@@ -12,10 +12,10 @@ import pandas as pd
 
 from ... import _drawing, _labels
 from ..._common import DataError, check_level, listing, read_times, warn
-from ..._data.panels import as_text
+from ..._data.panels import as_text, matching
 from ..._inference.estimates import Draws
 from ..._results import checks
-from ..._results.predictions import tidy
+from ..._results.row_times import by_row
 from ..._results.solution import Solution
 from ..._results.states import StatesDescription, StatesFit
 from ..._results.varying_effects import VaryingEffectsFit
@@ -43,8 +43,9 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
     Survival, hazards and quantiles need `of=`. It takes a transition, or "overall" for the time of reaching an
     absorbing state.
 
-    In an average over the sample, each subject begins in its own first state and keeps its first covariates. New data
-    begin in the most common first state. They may give covariates that change over time.
+    In an average over the sample, each subject begins in its own first state and keeps its first covariates. If some
+    are first seen after `start`, the column `population` says whom the average describes. New data begin in the most
+    common first state. They may give covariates that change over time.
 
     If states are misclassified, predictions refer to the true states. Predictive checks refer to the recorded states.
 
@@ -167,8 +168,9 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
         )
         return axes
 
+    @by_row
     def mean_sojourn(
-        self, newdata: Data | None = None, *, level: float = 0.95, start: float | None = None
+        self, newdata: Data | None = None, *, level: float = 0.95, start: ArrayLike | None = None
     ) -> pd.DataFrame:
         """The mean sojourn time in each transient state, for a stay that begins at `start`.
 
@@ -206,7 +208,8 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
                 "The rate of leaving a state is estimated at zero in the last period. So its mean sojourn time has "
                 "only a lower limit."
             )
-        return tidy(predictor.profiles, "state", self._named(np.flatnonzero(~chain.graph.absorbing), 1), limits)
+        predictor.population = predictor.profiles.population  # each row has its own state at the start
+        return predictor.table("state", self._named(np.flatnonzero(~chain.graph.absorbing), 1), limits)
 
     def moves(self) -> pd.DataFrame:
         """Count the pairs of states, or censoring codes, that were recorded at consecutive visits.
@@ -228,11 +231,11 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
         chain = self._solution.about.states
         panel = cohort.panel
         codes = list(chain.graph.sets)
-        code_at_visit = np.array([codes.index(as_text(value)) for value in panel.values])[panel.code]
+        code_at_visit = np.array([codes.index(matching(value, codes)) for value in panel.values])[panel.code]
         ends = np.flatnonzero(~panel.first)
         counts = np.zeros((len(codes), len(codes)))
         np.add.at(counts, (code_at_visit[ends - 1], code_at_visit[ends]), cohort.weights[panel.subject[ends]])
-        written = {as_text(value): value for value in panel.values}
+        written = {matching(value, codes): value for value in panel.values}
         labels = pd.Index([*chain.values, *(written.get(code, code) for code in codes[chain.graph.size :])])
         table = pd.DataFrame(
             counts if (counts % 1).any() else counts.astype(int), labels.rename("from"), labels.rename("to")
@@ -249,7 +252,9 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
         about = self._solution.about
         rng = np.random.default_rng(seed)
         cohort = about.cohort
-        rows = cohort.expanded("A predictive check")
+        fractional = (cohort.weights % 1).any()  # each subject is then replicated once, and counts by its weight
+        rows = np.arange(cohort.size) if fractional else cohort.expanded("A predictive check")
+        weights = cohort.weights if fractional else np.ones(len(rows))
         codes, labels = (np.zeros(cohort.size, int), [""]) if by is None else cohort.grouping(by)
         schedule = draws.Schedule(about.outcomes.visits, rows, rng, codes[rows])
         if times is None:
@@ -261,7 +266,7 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
         thetas = checks.spread_draws(self._solution, 10 * len(schedule.time), rng, 400)
         paths = about.outcomes.paths(thetas, rng, schedule)
         counts = [
-            draws.prevalence(schedule, state, since, times, codes[rows], graph.size)
+            draws.prevalence(schedule, state, since, times, codes[rows], weights, graph.size)
             for state, since in itertools.chain([(schedule.state, schedule.time)], paths)
         ]
         return times, labels, counts[0], np.array(counts[1:])
@@ -272,7 +277,7 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
         """The observed and expected prevalence of each state.
 
         The observed prevalence is the proportion of the subjects under follow-up who were last seen in the state. The
-        expected prevalence comes from data replicated from the model.
+        expected prevalence comes from data replicated from the model. Subjects count by their weights.
 
         Parameters
         ----------
@@ -307,7 +312,9 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
             [labels, times, self._solution.about.states.values], names=["group", "time", "state"]
         )
         table = pd.DataFrame({name: count.ravel() for name, count in counts.items()}, index)
-        table = table.div(followed.ravel(), axis=0).assign(followed=followed.ravel().astype(int)).reset_index()
+        followed = followed.ravel()
+        table = table.div(followed, axis=0).reset_index()
+        table["followed"] = followed if (followed % 1).any() else followed.astype(int)
         return table.drop(columns="group") if by is None else table
 
     def ppc(self, by: Grouping | None = None, seed: int | None = None) -> pd.DataFrame:

@@ -193,7 +193,10 @@ def test_time_since_illness_counts_from_zero_when_the_study_counts_age(data):
     young, old = (bic.IllnessDeath(FORMULA, rows, entry="entry", clock="reset").fit() for rows in (data, aged))
     assert_allclose(old.loglik, young.loglik, atol=1e-5)
     for start in (None, 0.3):
-        assert_allclose(*(fit.survival(times=1, start=start, of="1->2") for fit in (old, young)), atol=1e-5)
+        assert_allclose(
+            *(fit.survival(times=1, start=start, of="1->2")[["estimate", "lower", "upper"]] for fit in (old, young)),
+            atol=1e-5,
+        )
     assert_allclose(
         old.survival(ARM, 62, ill_at=61)["estimate"], young.survival(ARM, 2, ill_at=1)["estimate"], atol=1e-5
     )
