@@ -33,10 +33,11 @@ _OPTIONS = {
     "interval": ("status", "cause", "at_entry"),
     "censored": ("cause",),
     "current_status": ("total", "cause"),
+    "visits": ("confirmed",),
     "states": ("entered", "certain"),
     "illness_death": ("ill",),
 }
-_COMPUTED = frozenset({"event", "status", "dead", "ill", "total", "entered", "certain", "at_entry"})
+_COMPUTED = frozenset({"event", "status", "dead", "ill", "total", "entered", "certain", "at_entry", "confirmed"})
 MAX_LENGTH = 20_000
 
 

@@ -34,11 +34,18 @@ def read_right_sides(
 ) -> RightSides:
     """Parse the right sides. Those `restored` from a file may hold only terms that are safe to evaluate."""
     main, random = split_random(right)
-    if (random and not random_effects) or any(split_random(other)[1] for other in others):
+    if random and not random_effects:
         raise DataError(
-            f"{model} cannot take a random term there. The formulas of ProportionalHazards, ProportionalOdds, "
+            f"{model} cannot take a random term. The formulas of ProportionalHazards, ProportionalOdds, "
             "AcceleratedFailureTime, IllnessDeath and CompetingRisks can. Or allow for the groups by cluster=."
         )
+    for other in others:
+        if split_random(other)[1]:
+            move = "Move it to the model's formula, where it acts on the time to the event, or allow"
+            raise DataError(
+                f"{model} cannot take a random term in {other!r}, the right side of a keyword. "
+                f"{move if random_effects else 'Allow'} for the groups by cluster=."
+            )
     distinct = dict.fromkeys([main, *others, *(term.slopes for term in random)])
     texts = [quote_dotted(text, columns) for text in distinct]
     if restored:

@@ -34,6 +34,11 @@ class Screening:
                 "at_entry= says who had the event before entry, which needs prevalent= in one of the four standard "
                 "regressions, as in ProportionalHazards(..., prevalent='1'). Or remove those subjects and at_entry=."
             )
+        if "confirmed" in response.columns and not self.assay:
+            raise DataError(
+                "confirmed= holds a gold standard's checks of a test that errs, which needs assay= in one of the four "
+                "standard regressions, as in ProportionalHazards(..., assay=Assay(0.8, 0.95)). Or leave it out."
+            )
         if self and "last" in response.columns:
             raise DataError(
                 f"{'assay' if self.assay else 'prevalent'}= cannot go with a window for the origin: the time of an "
@@ -71,32 +76,40 @@ class Screened(Intervals):
     """Intervals with what was known `at_entry` (subjects,), and with all the `results` if the test errs.
 
     `examined` (subjects,) marks those who were looked at then. The bounds take the results up to the first positive one
-    as true. A subject whose event was found at entry has the bounds (entry, infinity), which say nothing of later ones.
+    as true, unless the `confirmations` by a gold standard overrule them. A subject whose event was found at entry has
+    the bounds (entry, infinity), which say nothing of later ones.
     """
 
     at_entry: Array
     examined: Array
     results: Results | None = None
+    confirmations: Results | None = None
 
     @property
     def last(self) -> float:
-        return super().last if self.results is None else float(self.results.time.max(initial=super().last))
+        times = [each.time for each in (self.results, self.confirmations) if each is not None]
+        return float(np.concatenate([[super().last], *times]).max())
 
     def counts(self, weights: Array) -> dict[str, float]:
         found = self.at_entry == FOUND
         if self.results is not None:
             positive = found | self.event
-            return {"with a positive result": float(weights @ positive), "with none": float(weights @ ~positive)}
+            label = "with a positive result" + " that was not refuted" * (self.confirmations is not None)
+            return {label: float(weights @ positive), "with none": float(weights @ ~positive)}
         either = (self.at_entry == UNKNOWN) & self.event
         kinds = {"with the event at entry": weights @ found, "with it at or after entry": weights @ either}
         others = super().counts(weights * ~(found | either))
         return {name: float(number) for name, number in kinds.items()} | others
 
 
-def screened(intervals: Intervals, found: Array, ruled_out: Array, results: Results | None) -> Screened:
+def screened(
+    intervals: Intervals, found: Array, ruled_out: Array, results: Results | None, confirmations: Results | None = None
+) -> Screened:
     """The outcome, from masks of what was seen at entry. A subject seen event-free later was event-free at entry."""
     at_entry = np.select([found, ruled_out | (intervals.left > intervals.entry)], [FOUND, RULED_OUT], UNKNOWN)
-    return Screened(intervals.left, intervals.right, intervals.entry, at_entry, found | ruled_out, results)
+    return Screened(
+        intervals.left, intervals.right, intervals.entry, at_entry, found | ruled_out, results, confirmations
+    )
 
 
 def read_screened(

@@ -77,6 +77,7 @@ class VisitRows:
         self.order = np.lexsort((closing, time, codes))
         self.ids = pd.Index(levels)
         self.id_name = id_name
+        self._labels = table.labels
         self.subject = codes[self.order]
         self.time = time[self.order]
         self.first = np.diff(self.subject, prepend=-1) != 0
@@ -91,6 +92,11 @@ class VisitRows:
         if np.any(mask):
             subjects = listing(self.ids[np.unique(self.subject[mask])])
             raise DataError(f"{problem} for subject ({self.id_name!r}) {subjects}. {remedy}")
+
+    def refuse_rows(self, mask: Array, problem: str, remedy: str) -> None:
+        """The same, naming the rows too."""
+        if np.any(mask):
+            self.refuse(mask, f"{problem} in row {listing(self._labels[self.order[mask]])},", remedy)
 
     def earliest(self, mask: Array) -> Array:
         """Each subject's first time among the masked rows, or infinity."""
@@ -169,12 +175,19 @@ def read_visits(
     rows.check_constant(table, fixed)
     status = read_flags(table, response, "status", optional=True)[rows.order]
     entry = entry[rows.order][rows.first]
+    results = _results(rows, names["status"], status, entry, screening) if screening.assay else None
+    confirmations = None
+    if "confirmed" in names:
+        confirmed = read_flags(table, response, "confirmed", optional=True)[rows.order]
+        status = _overruled(rows, names["confirmed"], status, confirmed, entry, screening)
+        if not np.isnan(confirmed).all():
+            confirmations = _results(rows, names["confirmed"], confirmed, entry, screening)
     first_positive = rows.earliest(status == 1)
     set_aside = (rows.time > first_positive[rows.subject]) & (not screening.assay)
     notes = _notes_on_reversals(rows, names["status"], set_aside & (status == 0))
     if set_aside.any():
         notes.append(f"{set_aside.sum():,} rows after a subject's first positive visit were set aside.")
-    outcome = _outcome(rows, names["status"], status, entry, screening)
+    outcome = _outcome(rows, names["status"], status, entry, screening, results, confirmations)
     end = rows.latest(~np.isnan(status) & ~set_aside, entry)
     after_end = rows.time > end[rows.subject]
     if (after_end & ~set_aside).any():
@@ -208,7 +221,47 @@ def _notes_on_reversals(rows: VisitRows, name: str, reversals: Array) -> list[st
     return [note]
 
 
-def _outcome(rows: VisitRows, name: str, status: Array, entry: Array, screening: Screening) -> Intervals:
+def _results(rows: VisitRows, name: str, values: Array, entry: Array, screening: Screening) -> Results:
+    """The results in a column, which is empty where no test was made."""
+    tested = ~np.isnan(values)
+    rows.refuse(
+        tested & (rows.time < entry[rows.subject]) & screening.prevalent,
+        f"{name!r} has a result before entry",
+        "The model does not say when a prevalent case had the event: leave those results empty, or use an "
+        "earlier entry time.",
+    )
+    return Results(rows.subject[tested], rows.time[tested], values[tested] == 1)
+
+
+def _overruled(
+    rows: VisitRows, name: str, status: Array, confirmed: Array, entry: Array, screening: Screening
+) -> Array:
+    """The status at each visit, with the truth in its place wherever a gold standard's results tell it."""
+    ill = rows.time >= rows.earliest(confirmed == 1)[rows.subject]
+    rows.refuse_rows(
+        ill & (confirmed == 0),
+        f"{name!r} is 0 after an earlier 1",
+        "A gold standard does not err, and the event happens once. Correct it, or leave it empty where none was made.",
+    )
+    rows.refuse_rows(
+        (confirmed == 1) & (rows.time <= entry[rows.subject]) & (not screening.prevalent),
+        f"{name!r} is already 1 at entry",
+        "A subject must be event-free at entry: remove those subjects, or give the model prevalent='1'.",
+    )
+    event_free = rows.time <= rows.latest(confirmed == 0, np.full(len(entry), -np.inf))[rows.subject]
+    examined = ~np.isnan(status) | ~np.isnan(confirmed)
+    return np.where(examined & (ill | event_free), ill, status)
+
+
+def _outcome(
+    rows: VisitRows,
+    name: str,
+    status: Array,
+    entry: Array,
+    screening: Screening,
+    results: Results | None,
+    confirmations: Results | None,
+) -> Intervals:
     """The interval that ends at each subject's first positive result, with what `screening` needs besides."""
     right = rows.earliest(status == 1)
     found = right <= entry
@@ -221,18 +274,8 @@ def _outcome(rows: VisitRows, name: str, status: Array, entry: Array, screening:
             "A subject must be event-free at entry: remove those subjects, or give a regression prevalent='1'.",
         )
         return intervals
-    tested = ~np.isnan(status)
-    results = None
-    if screening.assay:
-        results = Results(rows.subject[tested], rows.time[tested], status[tested] == 1)
-        rows.refuse(
-            tested & (rows.time < entry[rows.subject]) & screening.prevalent,
-            f"{name!r} has a result before entry",
-            "The model does not say when a prevalent case had the event: leave those results empty, or use an "
-            "earlier entry time.",
-        )
     ruled_out = np.isfinite(rows.earliest(negative & (rows.time == entry[rows.subject])))
-    return screened(intervals, found, ruled_out, results)
+    return screened(intervals, found, ruled_out, results, confirmations)
 
 
 def _episodes_until(rows: VisitRows, entry: Array, end: Array, source: str) -> Episodes:

@@ -42,9 +42,9 @@ def _pins(problem: Problem, at_bounds: list[list[float]]) -> Terms:
 
 
 def mode_at_bound(
-    problem: Problem, estimate: Laplace, block: Block, values: Array, near: bool = False
+    problem: Problem, estimate: Laplace, block: Block, values: Array, near: bool = False, loss: float = 1e-6
 ) -> Laplace | None:
-    """The mode with one more block held at these values, unless its likelihood is lower than the estimate's.
+    """The mode with one more block held at these values, unless its log-likelihood falls by more than `loss`.
 
     If the estimate is `near` them already, the search goes on from there, and a negligible loss is allowed.
     """
@@ -58,7 +58,7 @@ def mode_at_bound(
     else:
         held = problem.mode(estimate.weak, estimate.errors, _pins(problem, at_bounds))
     held.details["at bounds"] = at_bounds
-    return held if held.loglik >= estimate.loglik - (1e-3 if near else 1e-6) else None
+    return held if held.loglik >= estimate.loglik - (1e-3 if near else loss) else None
 
 
 def profile_limit(

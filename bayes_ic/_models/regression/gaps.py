@@ -42,6 +42,12 @@ class Gaps:
         owner, rows = ranges(np.searchsorted(self.subject, subjects), np.searchsorted(self.subject, subjects, "right"))
         return owner, self.take(rows)
 
+    def within(self, after: Array, by: Array) -> tuple[Array, Gaps]:
+        """A mask of the gaps that overlap (after, by], which has an entry for each, and their parts within it."""
+        left, right = np.maximum(self.left, after), np.minimum(self.right, by)
+        kept = left < right
+        return kept, Gaps(self.subject, left, right, self.earlier).take(kept)
+
     def intervals(self, entry: Array) -> Intervals:
         """The gaps as intervals, given every subject's entry."""
         return Intervals(self.left, self.right, entry[self.subject])
@@ -69,6 +75,24 @@ class Series:
         first_positive = np.searchsorted(self._positives_before, self._positives_before[self.starts], "right") - 1
         return np.minimum(first_positive - self.starts, self.lengths)
 
+    def number_until(self, subjects: Array, times: Array, *, inclusive: bool) -> Array:
+        """How many results each of some subjects, who may repeat, has before a time of its own, or by that time."""
+        owner, rows = ranges(self.starts[subjects], self.starts[subjects] + self.lengths[subjects])
+        earlier = (np.less_equal if inclusive else np.less)(self.results.time[rows], times[owner])
+        return np.bincount(owner[earlier], minlength=len(subjects))
+
+    def time_of(self, subjects: Array, position: Array) -> Array:
+        """The time of one result of each subject. It is -infinity before the series, and infinity beyond it."""
+        inside = (position >= 0) & (position < self.lengths[subjects])
+        times = np.append(self.results.time, np.inf)[np.where(inside, self.starts[subjects] + position, -1)]
+        return np.where(position < 0, -np.inf, times)
+
+    def is_positive(self, subjects: Array, position: Array) -> Array:
+        """Whether one result of each subject is positive. Beyond the series it is not."""
+        lengths = self.lengths[subjects]
+        before, through = (self.positives(subjects, np.minimum(each, lengths)) for each in (position, position + 1))
+        return through > before
+
     def counts(self, gaps: Gaps, number: Array | None = None) -> Array:
         """The true positives, false negatives, true negatives and false positives if the event is in each gap.
 
@@ -79,6 +103,21 @@ class Series:
         false_positives = self.positives(gaps.subject, earlier)
         true_positives = self.positives(gaps.subject, number) - false_positives
         return np.stack([true_positives, number - earlier - true_positives, earlier - false_positives, false_positives])
+
+
+class Confirmations(Series):
+    """Each subject's results from a gold standard, in which no negative one follows a positive one."""
+
+    def bounds(self, subjects: Array, number: Array | None = None) -> tuple[Array, Array]:
+        """The interval (after, by] in which each subject's first `number` results, by default all, put the event."""
+        number = self.lengths[subjects] if number is None else np.minimum(number, self.lengths[subjects])
+        negatives = number - self.positives(subjects, number)
+        by = np.where(negatives < number, self.time_of(subjects, negatives), np.inf)
+        return self.time_of(subjects, negatives - 1), by
+
+    def allowed(self, gaps: Gaps) -> Gaps:
+        """The parts of the gaps that agree with all the results."""
+        return gaps.within(*self.bounds(gaps.subject))[1] if len(self.results.time) else gaps
 
 
 def log_given_gap(counts: Array, sensitivity: Array | float, specificity: Array | float) -> Array:

@@ -6,6 +6,9 @@ With C(j) the probability of a subject's results if the event fell in gap j, and
 
 The second form takes one survival probability for each test, and no logarithm of a hazard that may be zero. Each C is
 relative to that of the subject's likeliest gap, so a long series of results does not underflow.
+
+A gold standard confines the event to an interval, and the sum is then over the parts of the gaps within it. Who is
+given one, and who is tested again, may depend on any earlier result, since those choices add only a constant factor.
 """
 
 from __future__ import annotations
@@ -29,13 +32,12 @@ from ..._types import Array, Namespace, Tensor
 from .accuracy import Accuracy, log_results
 from .components import Scheme
 from .fractions import AT_A_BOUND, NOBODY, mode_at_bound, profile_limit
-from .gaps import Gaps, Series, log_given_gap, relative_to_best
+from .gaps import Confirmations, Gaps, Series, log_given_gap, relative_to_best
+from .identification import fits_without_events, poorly_determined, selected_by_truth
 from .lags import longest_lags
 from .prevalence import KnownPrevalence, Prevalence
 from .screened_draws import ResultOutcomes
 
-_WIDEST_ERROR = 0.125
-"""With a larger standard error, the 95% interval of an accuracy spans about half of the range from 0 to 1."""
 _MANY_AT_ENTRY = 5
 """Results at entry that are all negative suggest selection, if at least this many positives were expected."""
 
@@ -70,7 +72,7 @@ def _combined(function: Callable[..., Tensor], *arguments: Node | Array) -> Node
 class ImperfectTests(Scheme):
     """Each subject has a `series` of results, and an event in one of its `gaps`.
 
-    `possible` has those gaps that the accuracy allows, which for each subject are neighbours.
+    `possible` has those gaps that the accuracy and any `confirmations` allow, which for each subject are neighbours.
     """
 
     def __init__(
@@ -79,12 +81,15 @@ class ImperfectTests(Scheme):
         assert isinstance(cohort.outcome, Screened)
         self.entry = cohort.outcome.entry
         self.series = series
+        self.confirmations = Confirmations(cohort.outcome.confirmations, cohort.size)
         self.gaps = gaps
         self.accuracies = accuracies
         self.prevalence = prevalence
         self.estimated = [accuracy for accuracy in accuracies if accuracy.block is not None]
         self._results = float(cohort.weights @ series.lengths)
+        self._confirmed = float(cohort.weights @ self.confirmations.lengths)
         sensitivity, specificity = accuracies
+        gaps = self.confirmations.allowed(gaps)
         _, missed, _, false_alarms = series.counts(gaps)
         self.possible = gaps.take(~((sensitivity.perfect & (missed > 0)) | (specificity.perfect & (false_alarms > 0))))
         self._check(cohort)
@@ -93,14 +98,15 @@ class ImperfectTests(Scheme):
         impossible = np.bincount(self.possible.subject, minlength=cohort.size) == 0
         if impossible.any():
             whose = "subject" if cohort.response.by_visit else "row"
+            overruled = " Nor can a gold standard overrule a result that cannot be wrong." * bool(self._confirmed)
             raise DataError(
                 f"The results in {cohort.response.columns['status']!r} are impossible for {whose} "
                 f"{listing(cohort.labels[impossible])}. Under a specificity of 1 nobody is positive at entry, unless "
-                "prevalent= allows it. If the sensitivity is 1 too, no negative result can follow a positive one. "
-                "Correct the results, or lower the accuracy."
+                "prevalent= allows it. If the sensitivity is 1 too, no negative result can follow a positive one."
+                f"{overruled} Correct the results, or lower the accuracy."
             )
         free = [accuracy.name for accuracy in self.accuracies if accuracy.free]
-        if free and self.series.lengths.max() <= 1:
+        if free and self.series.lengths.max() <= 1 and not self._confirmed:
             raise DataError(
                 f"With one test for each subject the {' and the '.join(free)} cannot be estimated: a wrong result "
                 "looks like a right one, and only the baseline's assumed shape would tell them apart. Give a number, "
@@ -160,25 +166,30 @@ class ImperfectTests(Scheme):
         """The subject of each test after entry that bounds a possible gap, and the interval of its result alone.
 
         The likelihood rises with survival at a negative test, and falls with it at a positive one, as it does for such
-        intervals. So a step function has the same places to jump.
+        intervals. So a step function has the same places to jump. Whatever the test said, the bounds of a subject's
+        first and last gaps act as a negative and a positive result.
         """
-        results = self.series.results
         gaps = self.possible.take(~self.possible.prevalent)
-        closing = self.series.starts[gaps.subject] + gaps.earlier
-        bounding = np.zeros(len(results.time), bool)
-        bounding[closing[np.isfinite(gaps.right)]] = True
-        bounding[closing[gaps.left > self.entry[gaps.subject]] - 1] = True
-        entry = self.entry[results.subject]
-        left = np.where(results.positive, entry, results.time)
-        intervals = Intervals(left, np.where(results.positive, results.time, np.inf), entry)
-        return results.subject[bounding], intervals.take(bounding)
+        entry = self.entry[gaps.subject]
+        first = np.diff(gaps.subject, prepend=-1) != 0
+        opening = first & (gaps.left > entry)
+        closing = np.isfinite(gaps.right)
+        closes_positive = np.roll(first, -1) | self.series.is_positive(gaps.subject, gaps.earlier)
+        subjects = np.append(gaps.subject[opening], gaps.subject[closing])
+        times = np.append(gaps.left[opening], gaps.right[closing])
+        positive = np.append(np.zeros(opening.sum(), bool), closes_positive[closing])
+        entry = self.entry[subjects]
+        return subjects, Intervals(np.where(positive, entry, times), np.where(positive, times, np.inf), entry)
 
     def outcomes(self, curves: Curves) -> ResultOutcomes:
-        return ResultOutcomes(curves, self.gaps, self.prevalence, self.series, self.accuracies)
+        return ResultOutcomes(curves, self.gaps, self.prevalence, self.series, self.confirmations, self.accuracies)
 
     def describe(self) -> list[str]:
         accuracy = " and ".join(accuracy.describe() for accuracy in self.accuracies)
-        return [f"All {self._results:,.10g} results count, with {accuracy}. Curves are of the true event."]
+        lines = [f"All {self._results:,.10g} results count, with {accuracy}. Curves are of the true event."]
+        if self._confirmed:
+            lines.append(f"The {self._confirmed:,.10g} results of the gold standard are taken as true.")
+        return lines
 
     def adjust_start(self, start: Array) -> None:
         for accuracy in self.estimated:
@@ -189,17 +200,27 @@ class ImperfectTests(Scheme):
         return [] if estimate.weak else [accuracy for accuracy in self.accuracies if accuracy.free]
 
     def review(self, curves: Curves, problem: Problem, estimate: Laplace) -> Laplace:
-        """If the optimiser was heading for a sensitivity or specificity of 1, return the estimate at exactly 1."""
+        """Put an accuracy that was heading for 1 at exactly 1, and name any that the data do not identify."""
         for accuracy in self._without_prior(estimate):
             assert accuracy.block is not None
             if accuracy.block.of(estimate.point).item() > AT_A_BOUND and not estimate.converged:
                 estimate = mode_at_bound(problem, estimate, accuracy.block, np.array([-NOBODY]), near=True) or estimate
-        if unknown := [each.name for each in self._without_prior(estimate) if _unidentified(each, problem, estimate)]:
+        remedy = "Give Assay() a number, or a prior from a validation study."
+        if (name := fits_without_events(self.outcomes(curves), problem, estimate)) is not None:
+            # The likelihood is then almost flat, and whatever else the optimiser reports is a matter of rounding.
+            who = "nobody had the event" if name == "sensitivity" else "everybody had the event before the first test"
+            estimate.converged &= estimate.weak
+            estimate.problems[:] = [
+                f"The data do not identify the {name}, and curves and effects depend on it. The results fit about as "
+                f"well if {who}, so these are not estimates. {remedy}"
+            ]
+        elif unknown := [
+            each.name for each in self._without_prior(estimate) if poorly_determined(each, problem, estimate)
+        ]:
             named = [message for message in estimate.problems if any(repr(name) in message for name in unknown)]
             estimate.problems[:] = [message for message in estimate.problems if message not in named]
             estimate.problems.append(
-                f"The data do not identify the {' or the '.join(unknown)}, and curves and effects depend on it. Give "
-                "Assay() a number, or a prior from a validation study."
+                f"The data do not identify the {' or the '.join(unknown)}, and curves and effects depend on it. {remedy}"
             )
         return estimate
 
@@ -220,14 +241,28 @@ class ImperfectTests(Scheme):
                 "The estimated sensitivity and specificity sum to 1 or less, so a positive result would be no sign of "
                 "the event, and these are not estimates. Check that 1 means positive, or give tighter priors."
             )
-        free = [accuracy.name for accuracy in self.accuracies if accuracy.free]
+        free = [accuracy.name for accuracy in self.accuracies if accuracy.free and not self._verified(accuracy)]
         if free and (self.series.lengths <= self.series.leading_negatives() + 1).all():
             found.append(
                 f"No test follows a positive one, so the results alone do not identify the {' or the '.join(free)}: "
                 "the estimate depends on the model's assumptions. Give Assay() a number, or a prior from a "
                 "validation study."
             )
+        if not self._confirmed and selected_by_truth(self.outcomes(curves), theta):
+            found.append(
+                "Subjects leave after some positive results and stay after others, and those who stay are positive "
+                "again less often than the model expects. If a gold standard decided who left, the curves are biased: "
+                "give its results, as in visits(id, time, status, confirmed=biopsy). Otherwise check the accuracy."
+            )
         return found + self._selection_at_entry(curves)
+
+    def _verified(self, accuracy: Accuracy) -> bool:
+        """Whether the gold standard bears on an accuracy. Checks of positive results alone find no missed case."""
+        checks = self.confirmations.results
+        if accuracy.name == "specificity":
+            return bool(len(checks.time))
+        tests = self.series.number_until(checks.subject, checks.time, inclusive=True)
+        return bool((tests == 0).any() or not self.series.is_positive(checks.subject, tests - 1).all())
 
     def _selection_at_entry(self, curves: Curves) -> list[str]:
         """Warn if the results at entry are all negative, and would pull an estimate or a known prevalence with them."""
@@ -245,17 +280,3 @@ class ImperfectTests(Scheme):
             "any prevalence. If a negative result was a condition of entry, they are not evidence, so leave them "
             "empty."
         ]
-
-
-def _unidentified(accuracy: Accuracy, problem: Problem, estimate: Laplace) -> bool:
-    """Whether an accuracy has a very large standard error, ran off towards 0, or makes no difference at all."""
-    assert accuracy.block is not None
-    log_odds = accuracy.block.of(estimate.point).item()
-    value = accuracy.probability.natural(NUMPY, log_odds)
-    if value * (1 - value) * np.linalg.norm(estimate.factor[accuracy.block.start]) > _WIDEST_ERROR:
-        return True
-    if estimate.converged or log_odds > AT_A_BOUND:
-        return False
-    theta = problem.objective(estimate.weak).theta(estimate.point).copy()
-    theta[accuracy.block.indices] -= 1
-    return abs(problem.likelihood.evaluate(theta)[0] - estimate.loglik) < 1e-3

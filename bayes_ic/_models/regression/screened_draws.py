@@ -16,7 +16,7 @@ from ..._maths import ranges
 from ..._types import Array
 from .accuracy import Accuracy
 from .components import Censoring
-from .gaps import Gaps, Series, log_given_gap, relative_to_best, shares_within_subject
+from .gaps import Confirmations, Gaps, Series, log_given_gap, relative_to_best, shares_within_subject
 from .prevalence import Prevalence, with_time_before_entry
 
 _TINY = 1e-300
@@ -130,15 +130,25 @@ class CensoringWithPrevalence(Censoring):
 class ResultOutcomes(GapOutcomes):
     """The same for an imperfect test, whose checks are of the recorded results.
 
-    Residuals are those of the first positive result, and `ppc` also checks the result after it. Both are given the
-    results before them, so they hold even if a result decided whether more tests were made.
+    Residuals are those of the first positive result. `ppc` also checks the result after it, and the first result of any
+    gold standard. Each is given all that was seen before it, so they hold even if a result decided whether more tests
+    were made. At one visit, the test comes before the gold standard.
     """
 
     def __init__(
-        self, curves: Curves, gaps: Gaps, prevalence: Prevalence | None, series: Series, accuracies: Sequence[Accuracy]
+        self,
+        curves: Curves,
+        gaps: Gaps,
+        prevalence: Prevalence | None,
+        series: Series,
+        confirmations: Confirmations,
+        accuracies: Sequence[Accuracy],
     ) -> None:
-        super().__init__(curves, gaps, prevalence)
+        """`gaps` are all those between the tests, whatever the `confirmations` say."""
+        super().__init__(curves, confirmations.allowed(gaps), prevalence)
+        self._between_tests = gaps
         self.series = series
+        self.confirmations = confirmations
         self.accuracies = accuracies
         self._negatives = series.leading_negatives()
         self._positives = series.positives(np.arange(self.cohort.size), series.lengths)
@@ -147,8 +157,9 @@ class ResultOutcomes(GapOutcomes):
         return super().observed() | {"tests": self.series.lengths, "positives": self._positives}
 
     def identity(self) -> dict[str, Sequence[object]]:
-        results = self.series.results
-        return {"data or outcomes": [results.time, 1.0 * results.positive, self.outcome.entry, self.cohort.weights]}
+        series = (self.series.results, self.confirmations.results)
+        results = [values for each in series for values in (each.time, 1.0 * each.positive)]
+        return {"data or outcomes": [*results, self.outcome.entry, self.cohort.weights]}
 
     def _log_given_gap(self, thetas: Array, gaps: Gaps, number: Array | None = None) -> Array:
         return log_given_gap(self.series.counts(gaps, number), *(each.values(thetas) for each in self.accuracies))
@@ -156,36 +167,73 @@ class ResultOutcomes(GapOutcomes):
     def _weights(self, thetas: Array, gaps: Gaps, starts: Array) -> Array:
         return self._probabilities(thetas, gaps) * np.exp(relative_to_best(self._log_given_gap(thetas, gaps), starts))
 
-    def _beginnings(self, thetas: Array, rows: Array, further: int) -> Array:
-        """The probability of each subject's leading negative results, and with each of some `further` ones too.
+    def _joint(self, thetas: Array, rows: Array, tests: Sequence[Array], confirmations: Array) -> Array:
+        """The probability of each subject's first so many `confirmations` together with its first so many `tests`.
 
-        It is shaped (further + 1, draws, rows).
+        It is shaped (len(tests), draws, rows), for several numbers of tests.
         """
+        after, by = self.confirmations.bounds(rows, confirmations)
         by_batch = []
-        for batch in self._batches(thetas, rows):
-            owner, gaps = self.gaps.of_subjects(batch)
-            starts = np.flatnonzero(np.diff(owner, prepend=-1))
+        for batch in self._batches(thetas, np.arange(len(rows))):
+            owner, gaps = self._between_tests.of_subjects(rows[batch])
+            kept, gaps = gaps.within(after[batch[owner]], by[batch[owner]])
+            owner = batch[owner[kept]]
             probabilities = self._probabilities(thetas, gaps)
-            numbers = np.minimum(self._negatives[batch] + np.arange(further + 1)[:, None], self.series.lengths[batch])
-            joint = [probabilities * np.exp(self._log_given_gap(thetas, gaps, number[owner])) for number in numbers]
-            by_batch.append(np.add.reduceat(joint, starts, axis=2) + _TINY)
+            numbers = [np.minimum(number, self.series.lengths[rows])[owner] for number in tests]
+            joint = [probabilities * np.exp(self._log_given_gap(thetas, gaps, number)) for number in numbers]
+            by_batch.append(np.add.reduceat(joint, np.flatnonzero(np.diff(owner, prepend=-1)), axis=2) + _TINY)
         return np.concatenate(by_batch, axis=2)
+
+    def _confirmed_before(self, rows: Array, position: Array) -> Array:
+        """How many results of the gold standard each subject has before one of its tests."""
+        return self.confirmations.number_until(rows, self.series.time_of(rows, position), inclusive=False)
+
+    def _chance_of_confirmation(self, thetas: Array, rows: Array, position: int) -> Array:
+        """The probability of one result of the gold standard given all before it, shaped (draws, rows)."""
+        earlier = np.full(len(rows), position)
+        tests = [self.series.number_until(rows, self.confirmations.time_of(rows, earlier), inclusive=True)]
+        return (self._joint(thetas, rows, tests, earlier + 1) / self._joint(thetas, rows, tests, earlier))[0]
+
+    def _until_first_positive(self, thetas: Array, rows: Array) -> Array:
+        """The probability of each subject's leading negative results, and of those with the first positive one.
+
+        Each is a product over the results, given all before them. So the factors of the gold standard are divided out.
+        """
+        negatives = self._negatives[rows]
+        confirmations = self._confirmed_before(rows, negatives)
+        chances = self._joint(thetas, rows, [negatives, negatives + 1], confirmations)
+        for position in range(confirmations.max()):
+            some = confirmations > position
+            chances[:, :, some] /= self._chance_of_confirmation(thetas, rows[some], position)
+        return chances
+
+    def chance_of_next(self, thetas: Array, rows: Array) -> Array:
+        """The probability of the result after the first positive one given all before it, shaped (draws, rows)."""
+        position = self._negatives[rows] + 1
+        before, with_it = self._joint(thetas, rows, [position, position + 1], self._confirmed_before(rows, position))
+        return with_it / before
 
     def exposure(self, thetas: Array, rows: Array) -> tuple[Array, Array]:
         """Return minus the log probability of only negative results, before the first positive one and through it."""
-        negative, then_positive = self._beginnings(thetas, rows, 1)
+        negative, then_positive = self._until_first_positive(thetas, rows)
         with np.errstate(divide="ignore"):
             return -np.log(np.minimum(negative, 1)), -np.log(np.clip(negative - then_positive, 0, 1))
 
     def uniforms(self, thetas: Array, rng: np.random.Generator, rows: Array) -> dict[str, Array]:
-        negative, then_positive, with_next = self._beginnings(thetas, rows, 2)
+        negative, then_positive = self._until_first_positive(thetas, rows)
         values = {"first positive result": 1 - negative + rng.random(negative.shape) * then_positive}
+
+        def uniform(series: Series, position: Array, chance: Array) -> Array:
+            within = rng.random(chance.shape) * chance
+            value = np.where(series.is_positive(rows, position), within, 1 - within)
+            return np.where(position < series.lengths[rows], value, np.nan)
+
         position = self._negatives[rows] + 1
-        retested = position < self.series.lengths[rows]
-        if retested.any():
-            positive = self.series.results.positive[np.where(retested, self.series.starts[rows] + position, 0)]
-            within = rng.random(negative.shape) * with_next / then_positive
-            values["next result"] = np.where(retested, np.where(positive, within, 1 - within), np.nan)
+        if (position < self.series.lengths[rows]).any():
+            values["next result"] = uniform(self.series, position, self.chance_of_next(thetas, rows))
+        if self.confirmations.lengths[rows].any():
+            chance = self._chance_of_confirmation(thetas, rows, 0)
+            values["first confirmation"] = uniform(self.confirmations, np.zeros(len(rows), int), chance)
         return values
 
     def replicate(self, thetas: Array, rng: np.random.Generator, rows: Array) -> dict[str, Array]:

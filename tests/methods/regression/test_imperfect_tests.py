@@ -2,6 +2,7 @@
 
 import functools
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -305,6 +306,8 @@ def contradicting(**cells):
         (lambda: PH(TESTS, fit_with_entry_tests()[1].assign(x=lambda d: d["id"]), assay=bic.Assay(0.8, 1)), "at entry"),
         (lambda: PH("current_status(time, result) ~ x", results(), assay=bic.Assay(0.8, None)), "one test for each"),
         (lambda: PH(TESTS, results().drop_duplicates("id"), assay=ESTIMATED), "one test for each"),
+        (lambda: bic.AcceleratedFailureTime(PLAIN, screened(), cure="x + (1 | dish)"), r"in 'x \+ .*Move it to the"),
+        (lambda: bic.AdditiveHazards(PLAIN, screened(), prevalent="(1 | dish)"), r"a keyword\. Allow for the groups"),
         (lambda: PH(PLAIN, screened(), assay=KNOWN), "needs every test's result"),
         (lambda: PH(TESTS, results(), assay=KNOWN, baseline=bic.Steps("minimal")), "no interval is known"),
         (lambda: PH(TESTS, results(), assay=KNOWN, baseline=bic.Steps(), prevalent="1"), "Nobody was examined"),
@@ -341,7 +344,29 @@ def test_what_the_data_do_not_identify_is_named():
     enrolled = pd.concat([data.drop_duplicates("id").assign(time=0, result=0), data])
     with pytest.warns(UserWarning, match="results at entry are negative"):
         PH(TESTS, enrolled, baseline=WEIBULL, assay=ESTIMATED).fit()
-    without_events = bic.simulate.imperfect_tests(100, scale=1e4, jitter=0, seed=1)
-    with pytest.warns(bic.ConvergenceWarning) as said:
-        PH("visits(id, time, result) ~ 1", without_events, baseline=bic.Exponential(), assay=ESTIMATED).fit()
-    assert any("do not identify the sensitivity," in str(warning.message) for warning in said)
+
+
+def verdict(data, baseline, assay=ESTIMATED, **options):
+    """Whether the fit converged, and its warnings that an accuracy is not identified."""
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        fit = PH("visits(id, time, result) ~ 1", data, baseline=baseline, assay=assay).fit(**options)
+    return fit.converged, " ".join(str(each.message) for each in said if "do not identify" in str(each.message))
+
+
+@pytest.mark.parametrize("baseline", [bic.Exponential(), WEIBULL, bic.Spline(), bic.Steps()], ids=repr)
+def test_the_verdict_on_an_accuracy_follows_the_data(baseline):
+    for seed in range(6):
+        study = functools.partial(bic.simulate.imperfect_tests, 100, jitter=0, seed=seed)
+        converged, message = verdict(study(scale=1e4), baseline)
+        assert not converged and "identify the sensitivity," in message
+        converged, message = verdict(study(scale=1e-4), baseline)
+        assert not converged and "identify the specificity," in message
+        assert verdict(study(), baseline)[1] == ""
+
+
+def test_no_events_are_noticed_with_a_known_specificity_and_under_weak_priors():
+    for seed in range(3):
+        data = bic.simulate.imperfect_tests(100, scale=1e4, seed=seed)
+        assert "the sensitivity," in verdict(data, WEIBULL, bic.Assay(None, 0.95))[1]
+        assert "the sensitivity," in verdict(data, WEIBULL, priors="weak")[1]
