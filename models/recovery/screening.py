@@ -20,6 +20,7 @@ ACCURACY = {"sensitivity": 0.8, "specificity": 0.95}
 KNOWN = {"assay": bic.Assay(**ACCURACY)}
 ESTIMATED = {"assay": bic.Assay(None, None)}
 TESTS = "visits(id, time, result) ~ arm + x"
+CONFIRMED = "visits(id, time, result, confirmed=biopsy) ~ arm + x"
 LAG = Hazard(Rates([1e-9, 1.5], [0.8]), EFFECTS)
 BEFORE_ENTRY = 1e-9
 """The time of a prevalent case, which lets it be recruited and counts it as an event at once."""
@@ -60,6 +61,19 @@ def tested(at_entry: float = 0.0, until_positive: bool = False, **plan: float) -
     return record
 
 
+def confirmed(negatives: float = 0.0) -> records.Record:
+    """A gold standard checks every positive result and a share of the negative ones. Confirmed cases leave."""
+
+    def record(lives: Lives, rng: Rng) -> pd.DataFrame:
+        rows = tested()(lives, rng)
+        ill = pd.Series(lives.time, lives.people["id"])[rows["id"]].to_numpy() <= rows["time"]
+        checked = (rows["result"] == 1) | (rng.random(len(rows)) < negatives)
+        found = checked & ill
+        return rows.assign(biopsy=np.where(checked, ill, np.nan))[found.groupby(rows["id"]).cumsum() == found]
+
+    return record
+
+
 def tested_in_batches(lives: Lives, rng: Rng) -> pd.DataFrame:
     """The numbers tested and positive in each arm, at each of ten ages."""
     age = 0.25 * rng.integers(1, 11, len(lives.time))
@@ -72,6 +86,18 @@ def partly_examined(lives: Lives, rng: Rng) -> pd.DataFrame:
     rows = records.intervals()(lives, rng)
     at_entry = np.where(rng.random(len(rows)) < 0.6, lives.time <= BEFORE_ENTRY, np.nan)
     return rows.assign(at_entry=at_entry, right=np.where(at_entry == 1, 0, rows["right"]))
+
+
+def log_logistic(subjects: pd.DataFrame, rng: Rng) -> Lives:
+    """The log odds of an event by time t are 2 log t + 0.5 arm, so prevalence is logistic in the log of entry."""
+    return Lives(subjects, {None: np.exp((rng.logistic(size=len(subjects)) - 0.5 * subjects["arm"].to_numpy()) / 2)})
+
+
+def examined_at_any_age(lives: Lives, rng: Rng) -> pd.DataFrame:
+    """Intervals from a perfect test, which 70% of subjects also have at their late entry."""
+    rows = records.intervals()(lives, rng)
+    at_entry = np.where(rng.random(len(rows)) < 0.7, lives.time <= rows["entry"], np.nan)
+    return rows.assign(at_entry=at_entry, right=np.where(at_entry == 1, rows["entry"], rows["right"]))
 
 
 def _prevalence(lives: Lives, row: object) -> float:
@@ -128,6 +154,40 @@ MAIN = [known, estimated, lag, counts, prevalent, prevalent_lag, both]
 STORIES = [
     *(replace(story, effort=0.5) for story in MAIN),
     replace(joined, name="assay_until_positive", record=tested(until_positive=True)),
+    replace(
+        joined,
+        name="assay_confirmed",
+        formula=CONFIRMED,
+        record=confirmed(),
+        keywords=joined.keywords | {"entry": "entry"},
+        arise=partial(people, entry=(0, 0.6)),
+        asks=CURVES[:1],
+        effort=0.5,
+    ),
+    replace(
+        joined,
+        name="assay_confirmed_estimated",
+        formula=CONFIRMED,
+        record=confirmed(negatives=0.2),
+        keywords=ESTIMATED,
+        parameters=ACCURACY,
+        effort=0.5,
+    ),
+    replace(
+        prevalent,
+        name="prevalent_by_age",
+        model=bic.ProportionalOdds,
+        formula="interval(left, right, at_entry=at_entry) ~ arm",
+        live=log_logistic,
+        record=examined_at_any_age,
+        keywords={"baseline": bic.LogLogistic(), "entry": "entry", "prevalent": "arm + np.log(entry)"},
+        coef={"event arm": 0.5, "prevalent Intercept": 0, "prevalent arm": 0.5, "prevalent np.log(entry)": 2},
+        asks=[CURVES[1], Ask("quantile"), Ask("contrast", variable="arm", times=[0.7])],
+        arise=partial(people, entry=(0.3, 1.2)),
+        recruit=lambda lives, rng: lives,
+        n=600,
+        effort=0.5,
+    ),
     replace(
         joined,
         name="assay_entry",

@@ -36,6 +36,7 @@ from .cutoff import Cutoff
 from .likelihood import RegressionProblem
 from .options import ADDITIVE, PH, PO, Link, Options, check_together
 from .origin import UncertainOrigin
+from .prevalence_curves import CurvesWithPrevalence
 from .screening_options import ScreeningOptions
 
 _HELD_OVER_A_GAP = {"same_row": "the row that ends it", "previous_row": "the row that begins it"}
@@ -161,7 +162,9 @@ def assemble(
     scheme = _before_origin(cohort, hazard, observe) if screening is None else screening.scheme
     if isinstance(scheme, Cutoff):
         views[None] = scheme.view(views[None])
-    curves = Curves(cohort, parameters, [hazard], views, effects, list(parts.values()))
+    pieces = cohort, parameters, [hazard], views, effects, list(parts.values())
+    prevalence = None if screening is None else screening.prevalence
+    curves = Curves(*pieces) if prevalence is None else CurvesWithPrevalence(prevalence, *pieces)
     if cohort.windows is not None and cohort.windows.width.any():
         scheme = UncertainOrigin(scheme, cohort.windows, curves)
     return RegressionProblem(curves, wrappers, scheme)

@@ -201,27 +201,22 @@ class ImperfectTests(Scheme):
 
     def review(self, curves: Curves, problem: Problem, estimate: Laplace) -> Laplace:
         """Put an accuracy that was heading for 1 at exactly 1, and name any that the data do not identify."""
-        for accuracy in self._without_prior(estimate):
-            assert accuracy.block is not None
-            if accuracy.block.of(estimate.point).item() > AT_A_BOUND and not estimate.converged:
-                estimate = mode_at_bound(problem, estimate, accuracy.block, np.array([-NOBODY]), near=True) or estimate
-        remedy = "Give Assay() a number, or a prior from a validation study."
         if (name := fits_without_events(self.outcomes(curves), problem, estimate)) is not None:
             # The likelihood is then almost flat, and whatever else the optimiser reports is a matter of rounding.
             who = "nobody had the event" if name == "sensitivity" else "everybody had the event before the first test"
-            estimate.converged &= estimate.weak
+            estimate.converged = estimate.converged and estimate.weak
             estimate.problems[:] = [
-                f"The data do not identify the {name}, and curves and effects depend on it. The results fit about as "
-                f"well if {who}, so these are not estimates. {remedy}"
+                f"{_not_identified([name])} The results fit about as well if {who}, so these are not estimates."
             ]
-        elif unknown := [
-            each.name for each in self._without_prior(estimate) if poorly_determined(each, problem, estimate)
-        ]:
-            named = [message for message in estimate.problems if any(repr(name) in message for name in unknown)]
-            estimate.problems[:] = [message for message in estimate.problems if message not in named]
-            estimate.problems.append(
-                f"The data do not identify the {' or the '.join(unknown)}, and curves and effects depend on it. {remedy}"
-            )
+            return estimate
+        free = self._without_prior(estimate)
+        for accuracy in free:
+            assert accuracy.block is not None
+            if accuracy.block.of(estimate.point).item() > AT_A_BOUND and not estimate.converged:
+                estimate = mode_at_bound(problem, estimate, accuracy.block, np.array([-NOBODY]), near=True) or estimate
+        if unknown := [each.name for each in free if poorly_determined(each, problem, estimate)]:
+            others = [message for message in estimate.problems if not any(repr(name) in message for name in unknown)]
+            estimate.problems[:] = [*others, _not_identified(unknown)]
         return estimate
 
     def extremes(self, curves: Curves, problem: Problem, estimate: Laplace, level: float) -> list[Array]:
@@ -280,3 +275,10 @@ class ImperfectTests(Scheme):
             "any prevalence. If a negative result was a condition of entry, they are not evidence, so leave them "
             "empty."
         ]
+
+
+def _not_identified(names: list[str]) -> str:
+    return (
+        f"The data do not identify the {' or the '.join(names)}, and curves and effects depend on it. Give Assay() a "
+        "number, or a prior from a validation study."
+    )

@@ -71,7 +71,10 @@ class Prevalence(Wrapper):
         line = "Curves count the prevalent cases, unless of='incident' or a later start= is given."
         if np.ptp(self.entry):
             earliest = self.entry.min()
-            line += f" Prevalence is at each subject's own entry, and curves apply it at the earliest, {earliest:g}."
+            line += (
+                f" They describe people from the earliest entry, {earliest:g}, with the prevalence at that time. "
+                "prevalent_fraction() is at each subject's own entry."
+            )
         return [line]
 
 

@@ -20,10 +20,12 @@ from ..._results.predictions import Predictor, tidy
 from ..._results.solution import Solution
 from ..._results.varying_effects import VaryingEffectsFit
 from ..._types import Array, Data
+from ..._warning_filters import ignoring
 from .assembly import RegressionDescription, assemble
 from .cure_option import Cure
 from .fractions import NOBODY
 from .prevalence import EstimatedPrevalence, Prevalence
+from .prevalence_curves import CURVES_BEGIN
 from .scoring import RegressionScoring
 
 
@@ -165,7 +167,8 @@ class RegressionFit(OneEventFit):
             raise DataError("This model has no prevalent cases. Pass prevalent='1', or a right side, to the model.")
         needed = prevalence.part.covariates.design.columns if isinstance(prevalence, EstimatedPrevalence) else []
         profiles = self._profiles_for(newdata, needed)
-        limits = self._fraction(profiles, prevalence.log_odds, None, level)
+        with ignoring(UserWarning, CURVES_BEGIN):
+            limits = self._fraction(profiles, prevalence.log_odds, None, level)
         return tidy(profiles, "at", np.zeros(1), limits).drop(columns="at")
 
     def _profiles_for(self, newdata: Data | None, needed: Sequence[str]) -> Profiles:

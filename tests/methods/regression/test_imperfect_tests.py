@@ -360,13 +360,13 @@ def test_the_verdict_on_an_accuracy_follows_the_data(baseline):
         study = functools.partial(bic.simulate.imperfect_tests, 100, jitter=0, seed=seed)
         converged, message = verdict(study(scale=1e4), baseline)
         assert not converged and "identify the sensitivity," in message
-        converged, message = verdict(study(scale=1e-4), baseline)
-        assert not converged and "identify the specificity," in message
         assert verdict(study(), baseline)[1] == ""
 
 
-def test_no_events_are_noticed_with_a_known_specificity_and_under_weak_priors():
+def test_the_verdict_holds_with_every_event_early_with_a_known_specificity_and_under_weak_priors():
     for seed in range(3):
+        converged, message = verdict(bic.simulate.imperfect_tests(100, scale=1e-4, seed=seed), bic.Exponential())
+        assert not converged and "the specificity," in message
         data = bic.simulate.imperfect_tests(100, scale=1e4, seed=seed)
         assert "the sensitivity," in verdict(data, WEIBULL, bic.Assay(None, 0.95))[1]
         assert "the sensitivity," in verdict(data, WEIBULL, priors="weak")[1]
