@@ -17,6 +17,8 @@ _WIDEST_ERROR = 0.125
 """With a larger standard error, the 95% interval of an accuracy spans about half of the range from 0 to 1."""
 _LEVEL = 0.001
 """The level of the tests here."""
+_MANY_STAYED = 30
+"""With fewer subjects, a positive result may fail to predict the next one by chance."""
 _BASELINE_DEGREES = 4
 """The most degrees of freedom that a baseline counts for. Without events, nearly all flexible weights are at zero."""
 
@@ -70,6 +72,7 @@ def selected_by_truth(outcomes: ResultOutcomes, theta: Array) -> bool:
     """Whether subjects leave after a first positive result, and those who stay have too few positive results next.
 
     Neither sign suffices. Leaving may depend on a result without harm, and a wrong accuracy also shows in the next one.
+    An estimated specificity adapts to the shortfall, so a positive result must then at least predict another.
     """
     series = outcomes.series
     weights = outcomes.cohort.weights
@@ -77,9 +80,15 @@ def selected_by_truth(outcomes: ResultOutcomes, theta: Array) -> bool:
     stayed = np.flatnonzero(series.lengths > negatives + 1)
     if not len(stayed) or not _leave_after_positive(series.lengths, negatives, weights):
         return False
+    again = series.is_positive(stayed, negatives[stayed] + 1)
+    if outcomes.accuracies[1].free and (number := weights[stayed].sum()) >= _MANY_STAYED:
+        after_negative = np.minimum(negatives, np.maximum(series.lengths - 1, 0))
+        usual = weights @ ((negatives > 0) & (negatives < series.lengths)) / max(weights @ after_negative, 1)
+        if weights[stayed] @ (again - usual) < 2 * np.sqrt(number * usual * (1 - usual)):
+            return True
     typical_groups = np.pad(theta, (0, outcomes.curves.latent.whole.size))
     chance = outcomes.chance_of_next(typical_groups[None], stayed)[0]
-    shortfall = np.where(series.is_positive(stayed, negatives[stayed] + 1), chance - 1, 1 - chance)
+    shortfall = np.where(again, chance - 1, 1 - chance)
     return _significant(weights[stayed] @ shortfall, weights[stayed] @ (chance * (1 - chance)))
 
 

@@ -245,8 +245,8 @@ class ImperfectTests(Scheme):
             )
         if not self._confirmed and selected_by_truth(self.outcomes(curves), theta):
             found.append(
-                "Subjects leave after some positive results and stay after others, and those who stay are positive "
-                "again less often than the model expects. If a gold standard decided who left, the curves are biased: "
+                "Subjects leave after some positive results and stay after others, and too few of those who stay are "
+                "positive again. If a gold standard decided who left, the curves are biased: "
                 "give its results, as in visits(id, time, status, confirmed=biopsy). Otherwise check the accuracy."
             )
         return found + self._selection_at_entry(curves)

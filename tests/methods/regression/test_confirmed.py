@@ -80,6 +80,7 @@ def test_a_programme_that_only_true_cases_leave_gives_the_truth():
     assert survival["lower"] < np.exp(-np.expm1(0.06 * 20) / 6) < survival["upper"] < survival["lower"] + 0.05
     assert "WARNING" not in repr(fit)
     assert "confirmed=biopsy" in said(model(UNCONFIRMED))
+    assert "confirmed=biopsy" in said(model(UNCONFIRMED, assay=ESTIMATED))
 
 
 @pytest.mark.parametrize(
@@ -91,8 +92,8 @@ def test_a_programme_that_only_true_cases_leave_gives_the_truth():
     ],
 )
 def test_leaving_that_depends_on_the_results_alone_gives_no_warning(leave):
-    for seed in range(3):
-        assert not said(PH(UNCONFIRMED, programme(seed, 1000, leave), baseline=WEIBULL, entry="entry", assay=KNOWN))
+    for seed, assay in enumerate([KNOWN, ESTIMATED] * 2):
+        assert not said(PH(UNCONFIRMED, programme(seed, 1000, leave), baseline=WEIBULL, entry="entry", assay=assay))
 
 
 @pytest.mark.parametrize("cure", [None, "1"])
