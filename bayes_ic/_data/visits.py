@@ -19,6 +19,8 @@ from .table import Table
 SOURCES = ("same_row", "previous_row")
 _MANY_REVERSALS = 5
 """If so many subjects have a negative result after a positive one, the test errs. Fewer are taken as slips."""
+_MANY_FALLING = 0.1
+"""If times fall within a smaller share of the subjects, a few rows are taken to be out of order."""
 Outcome = TypeVar("Outcome")
 
 
@@ -63,6 +65,26 @@ def divide(start: Array, stop: Array, cuts: Array) -> tuple[Array, Array, Array]
     return source, np.maximum(start[source], edges[cell]), np.minimum(stop[source], edges[cell + 1])
 
 
+def _warn_of_falling_times(subject: Array, time: Array, name: str) -> None:
+    """Warn if the rows seem to be in the order of the visits, and yet many subjects' times rise and fall.
+
+    The rows seem so if each subject's are together, or begin with the earliest. Shuffled rows do neither.
+    """
+    steps = pd.Series(time).groupby(subject).diff()
+    falling = len(np.unique(subject[steps < 0]))
+    followed = np.unique(subject[steps.notna()])
+    if falling < max(2, _MANY_FALLING * len(followed)) or not (steps > 0).any():
+        return
+    together = np.count_nonzero(np.diff(subject)) == subject.max()
+    times = pd.Series(time).groupby(subject)
+    if together or (times.first() == times.min())[followed].mean() > 0.9:
+        warn(
+            f"The times in {name!r} fall within {falling:,} subjects, whose rows have been sorted by them. Times must "
+            "count from each subject's origin. If these are the gaps between visits, add them up, as in "
+            f"data.groupby(id)[{name!r}].cumsum(). If the rows are only out of order, sort them to end this warning."
+        )
+
+
 class VisitRows:
     """The rows of a table sorted by subject and time, with errors that name subjects.
 
@@ -86,6 +108,7 @@ class VisitRows:
             f"Two rows have the same {time_name!r}",
             "Merge or remove the duplicate visits.",
         )
+        _warn_of_falling_times(codes, time, time_name)
 
     def refuse(self, mask: Array, problem: str, remedy: str) -> None:
         """Raise a DataError that names the subjects of the masked rows, if there are any."""
