@@ -1,5 +1,7 @@
 """Panels whose rates run away, whose states are decimals, or whose weights are fractions."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -29,6 +31,21 @@ def two_states(gaps, rates=(0.3, 0.2), seed=1):
 
 def yearly(seed, n=100):
     return two_states(np.random.default_rng(seed).uniform(0.7, 1.3, (n, 4)), seed=seed + 100)
+
+
+@pytest.mark.filterwarnings("ignore:.ill. goes back", "ignore:Some right bounds")
+def test_gaps_in_place_of_times_are_warned_of():
+    data = yearly(1)
+    by_visit = data.iloc[np.argsort(data.groupby("id").cumcount(), kind="stable")]
+    for rows in (data, by_visit):
+        with pytest.warns(UserWarning, match="'gap' fall within .* subjects.*cumsum"):
+            bic.MultiState("states(id, gap, state) ~ 1", rows, transitions=BOTH_WAYS)
+    with pytest.warns(UserWarning, match="'gap' fall within"):
+        bic.npmle("visits(id, gap, ill) ~ 1", data.assign(ill=(data["state"] == 2).groupby(data["id"]).cummax()))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        for rows in (data, by_visit, data[::-1], data.sample(frac=1, random_state=1)):
+            bic.MultiState("states(id, time, state) ~ 1", rows, transitions=BOTH_WAYS)
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
