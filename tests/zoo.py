@@ -5,17 +5,20 @@ import functools
 import numpy as np
 
 import bayes_ic as bic
+from bayes_ic import simulate
 
 COSMESIS = "interval(left, right) ~ treatment"
 TRIAL = "interval(left, right) ~ treated + x"
 ILLNESS = "illness_death(left, right, time, dead) ~ z"
 VISITS = "visits(id, time, status) ~ x1 + x2"
+TREATED = "interval(left, right) ~ treated"
+STATES = "states(id, time, state) ~ treated"
 
 
 def rich_data(n=150, seed=3, **truth):
     """All four kinds of row, with late entry, frequencies, a stratum and a cluster."""
     rng = np.random.default_rng(seed)
-    data = bic.simulate.interval_censored(n, seed=rng, **truth)
+    data = simulate.interval_censored(n, seed=rng, **truth)
     exact = (rng.random(n) < 0.2) & np.isfinite(data["right"])
     data.loc[exact, "left"] = data.loc[exact, "right"] = data["event_time"]
     return data.assign(
@@ -36,11 +39,28 @@ def _rich(kind, **options):
 
 
 def _illness(**options):
-    return lambda: bic.IllnessDeath(ILLNESS, bic.simulate.illness_death(150, seed=2), **options)
+    return lambda: bic.IllnessDeath(ILLNESS, simulate.illness_death(150, seed=2), **options)
 
 
 def _visits(kind, **options):
-    return lambda: kind(VISITS, bic.simulate.time_varying(100, seed=2), covariates_from="same_row", **options)
+    return lambda: kind(VISITS, simulate.time_varying(100, seed=2), covariates_from="same_row", **options)
+
+
+class Case:
+    """A model on a simulated study, whose formula, data and keywords a test may vary."""
+
+    def __init__(self, kind, formula, generate, size, **keywords):
+        self.kind = kind
+        self.formula = formula
+        self.data = functools.partial(generate, size, seed=1)
+        self.keywords = keywords
+
+    def __call__(self, formula=None, data=None, **keywords):
+        return self.kind(formula or self.formula, self.data() if data is None else data, **self.keywords | keywords)
+
+
+def _outbreak(n, seed):
+    return simulate.outbreak(n, seed=seed).assign(treated=np.arange(n) % 2)
 
 
 LIKELIHOODS = {
@@ -57,12 +77,76 @@ LIKELIHOODS = {
     "copula": _cosmesis(bic.InformativeCensoring, copula=bic.Gumbel(0.25), follow_up=60),
     "illness": _illness(),
     "illness_smooth": _illness(baseline={"0->1": bic.Weibull(), "1->2": bic.Spline(1)}),
+    "illness_reset": _illness(baseline=bic.Weibull(), clock="reset"),
+    "cure": Case(bic.ProportionalHazards, TREATED, simulate.with_cure, 150, baseline=bic.Weibull(), cure="treated"),
+    "delays": Case(
+        bic.AcceleratedFailureTime,
+        "interval(left, right, origin=(first, last)) ~ treated",
+        _outbreak,
+        80,
+        baseline=bic.LogNormal(),
+        cutoff="cutoff",
+    ),
+    "assay": Case(
+        bic.ProportionalHazards,
+        "visits(id, time, result) ~ treated",
+        simulate.imperfect_tests,
+        150,
+        baseline=bic.Weibull(),
+        assay=bic.Assay(None, None),
+    ),
+    "prevalent": Case(
+        bic.ProportionalHazards,
+        "interval(left, right, at_entry=at_entry) ~ treated",
+        simulate.with_prevalence,
+        200,
+        baseline=bic.Weibull(),
+        prevalent="treated",
+    ),
+    "groups": Case(
+        bic.ProportionalHazards,
+        TREATED + " + (1 | group)",
+        functools.partial(simulate.clustered, size=6, spread=1),
+        15,
+        baseline=bic.Exponential(),
+    ),
+    "causes": Case(
+        bic.CompetingRisks,
+        "interval(left, right, cause=cause) ~ treated",
+        functools.partial(simulate.competing_risks, unknown=0.1),
+        80,
+        baseline=bic.Weibull(),
+    ),
+    "states": Case(
+        bic.MultiState,
+        STATES,
+        simulate.multi_state,
+        60,
+        transitions=["1->2", "2->1", "1->3", "2->3"],
+        exact=[3],
+        shared=["treated"],
+    ),
+    "states_misclassified": Case(
+        bic.MultiState,
+        STATES,
+        simulate.misclassified_states,
+        60,
+        transitions=["1->2", "1->3", "2->3"],
+        exact=[3],
+        shared=["treated"],
+        misclassified=["1->2", "2->1"],
+    ),
 }
 EQUATIONS = {
     "pseudo": _cosmesis(bic.PseudoObservations, transform="outside", times=[10, 22, 35]),
     "pairwise": _cosmesis(bic.PairwiseCox),
 }
 MODELS = LIKELIHOODS | EQUATIONS
+SLOW_TO_SAMPLE = {"illness_smooth", "states", "states_misclassified"}
+
+
+def without(names, *others):
+    return [name for name in names if name not in others]
 
 
 @functools.cache
@@ -76,8 +160,13 @@ def fitted(name):
 
 
 @functools.cache
+def mode(name):
+    return model(name).fit(priors="weak")
+
+
+@functools.cache
 def sampled(name):
-    return model(name).sample(chains=2 if name == "illness_smooth" else 4, seed=1, progressbar=False)
+    return model(name).sample(chains=2 if name in SLOW_TO_SAMPLE else 4, seed=1, progressbar=False)
 
 
 def newdata(name):
@@ -85,4 +174,5 @@ def newdata(name):
     if name.startswith("illness"):
         return {"z": [0, 1]}, {"of": "overall"}
     columns = {"treatment": ["RT", "RCT"], "treated": [0, 1], "x": [0.5, 0], "site": ["south", "north"]}
-    return columns | {"x1": [0, 1], "x2": [0, 0]}, {}
+    of = {"states": "overall", "states_misclassified": "overall", "prevalent": "incident"}
+    return columns | {"x1": [0, 1], "x2": [0, 0]}, {"of": of[name]} if name in of else {}

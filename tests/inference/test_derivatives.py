@@ -44,10 +44,10 @@ def test_likelihood_derivatives_hold_at_extreme_hazard_ratios(baseline, effect):
     assert_derivatives(objective, point, objective.scale)
 
 
-@pytest.mark.parametrize("name", zoo.LIKELIHOODS)
+@pytest.mark.parametrize("name", zoo.without(zoo.LIKELIHOODS, "groups"))  # its graph is given the groups' effects
 def test_the_pymc_models_log_likelihood_is_that_of_the_fit(name):
     model = zoo.model(name)
-    fit, graph = model.fit(priors="weak"), model.pymc_model
+    fit, graph = zoo.mode(name), model.pymc_model
     sizes = [value.size for value in graph.initial_point().values()]
     values = np.split(fit._solution.estimate.point, np.cumsum(sizes)[:-1])
     if len(fit.coef):

@@ -14,9 +14,9 @@ from bayes_ic._inference import nuts
 az = _compat.arviz()
 
 
-@pytest.mark.parametrize("name", [name for name in zoo.MODELS if name != "additive"])
+@pytest.mark.parametrize("name", zoo.without(zoo.MODELS, "additive", "illness_reset"))  # each has its own test
 def test_every_model_samples_cleanly_near_its_mode(name):
-    post, mode = zoo.sampled(name), zoo.model(name).fit(priors="weak")
+    post, mode = zoo.sampled(name), zoo.mode(name)
     assert post.diagnose().ok
     assert list(post.summary().columns[-2:]) == ["ess_bulk", "r_hat"]
     assert (abs(post.coef - mode.coef) < (0.25 if name == "spline" else 0.5) * post.se).all()
@@ -27,7 +27,7 @@ def test_every_model_samples_cleanly_near_its_mode(name):
 def test_the_skewed_additive_posterior_matches_importance_sampling():
     """Its bound puts the true mean half an error from the mode, so the mode is no check on the sampler."""
     model = zoo.model("additive")
-    post, mode = model.sample(10_000, seed=1, progressbar=False), model.fit(priors="weak")
+    post, mode = model.sample(10_000, seed=1, progressbar=False), zoo.mode("additive")
     objective, points = post._solution.objective, post._solution.points
     proposal = stats.multivariate_t(points.mean(axis=0), np.cov(points.T), df=5, seed=0)
     drawn = proposal.rvs(20_000)
@@ -181,7 +181,7 @@ def test_power_scaling_finds_a_prior_in_conflict(cosmesis):
 @pytest.mark.parametrize("name", ["spline", "weibull", "illness"])
 def test_posterior_predictions_agree_with_those_at_the_mode(name):
     new, options = zoo.newdata(name)
-    post, mode = zoo.sampled(name), zoo.model(name).fit(priors="weak")
+    post, mode = zoo.sampled(name), zoo.mode(name)
     times = mode.quantile(new, [0.2, 0.5], **options)["estimate"]
     assert_allclose(post.quantile(new, [0.2, 0.5], **options)["estimate"], times, rtol=0.1)
     limits = ["estimate", "lower", "upper"]

@@ -16,8 +16,6 @@ from bayes_ic._inference.tape import Tape
 from bayes_ic._maths import NUMPY
 
 simulate = bic.simulate
-STATES = "states(id, time, state) ~ treated"
-MOVES = ["1->2", "2->1", "1->3", "2->3"]
 RESULTS = "visits(id, time, result) ~ treated"
 OTHERS = {
     "gompertz": lambda: bic.ProportionalHazards(zoo.TRIAL, zoo.rich_data(), baseline=bic.Gompertz(), offset="x"),
@@ -26,8 +24,8 @@ OTHERS = {
     "prentice": lambda: bic.ProportionalHazards(
         zoo.TRIAL, zoo.rich_data(), baseline=bic.GeneralisedGamma(), entry="entry"
     ),
-    "cure": lambda: bic.ProportionalHazards(zoo.TRIAL, simulate.with_cure(150, seed=1), cure="treated"),
-    "causes": lambda: bic.CompetingRisks(
+    "spline_cure": lambda: bic.ProportionalHazards(zoo.TRIAL, simulate.with_cure(150, seed=1), cure="treated"),
+    "spline_causes": lambda: bic.CompetingRisks(
         "interval(left, right, cause=cause) ~ treated", simulate.competing_risks(150, seed=1)
     ),
     "window": lambda: bic.AcceleratedFailureTime(
@@ -35,21 +33,10 @@ OTHERS = {
         zoo.rich_data().assign(first=-0.1, last=0.0),
         baseline=bic.LogNormal(),
     ),
-    "states": lambda: bic.MultiState(STATES, simulate.multi_state(60, seed=1), transitions=MOVES, exact=[3]),
-    "misclassified": lambda: bic.MultiState(
-        STATES,
-        simulate.misclassified_states(100, seed=1),
-        transitions=["1->2", "1->3", "2->3"],
-        exact=[3],
-        misclassified=["1->2", "2->1"],
-    ),
-    "prevalent": lambda: bic.ProportionalHazards(
+    "spline_prevalent": lambda: bic.ProportionalHazards(
         "interval(left, right, at_entry=at_entry) ~ treated", simulate.with_prevalence(200, seed=1), prevalent="treated"
     ),
-    "reset": lambda: bic.IllnessDeath(
-        zoo.ILLNESS, simulate.illness_death(100, seed=2), baseline=bic.Weibull(), clock="reset"
-    ),
-    "assay": lambda: bic.ProportionalHazards(
+    "spline_assay": lambda: bic.ProportionalHazards(
         RESULTS, simulate.imperfect_tests(200, seed=1), assay=bic.Assay(None, None)
     ),
     **{
@@ -69,10 +56,10 @@ def taped(model, rng):
     return objective, mode, factor, TapedPosterior(objective, problem.likelihood, mode, factor).density()
 
 
-@pytest.mark.parametrize("name", zoo.MODELS | OTHERS)
+@pytest.mark.parametrize("name", zoo.without(zoo.MODELS | OTHERS, "groups"))  # its effects are sampled, not integrated
 def test_a_tape_has_the_log_posterior_and_its_gradient(name):
     rng = np.random.default_rng(0)
-    objective, mode, factor, density = taped((zoo.MODELS | OTHERS)[name](), rng)
+    objective, mode, factor, density = taped(OTHERS[name]() if name in OTHERS else zoo.model(name), rng)
     for point in rng.standard_normal((3, len(mode))):
         value, trace = objective.evaluate(mode + factor @ point)
         played, gradient = density(point)

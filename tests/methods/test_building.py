@@ -19,7 +19,8 @@ def observed_logp(graph):
     return graph.compile_logp(graph.observed_RVs, mode=PLAIN)(graph.initial_point())
 
 
-@pytest.mark.parametrize("name", zoo.LIKELIHOODS)
+# A spread and an accuracy stay variables of the graph.
+@pytest.mark.parametrize("name", zoo.without(zoo.LIKELIHOODS, "groups", "assay"))
 def test_the_users_coefficients_and_baseline_give_the_fits_likelihood(name):
     fit = zoo.fitted(name)
     with pm.Model() as graph:
@@ -35,7 +36,7 @@ def test_the_pymc_model_has_the_density_that_sample_draws_from(name):
     graph, objective = model.pymc_model, model._refined.problem.objective(weak=True)
     logp = pytensor.function(graph.value_vars, graph.logp(jacobian=False), mode=PLAIN)
     sizes, differences = [value.size for value in graph.initial_point().values()], []
-    for point in model.fit(priors="weak")._solution.points[rng.integers(1000, size=3)]:
+    for point in zoo.mode(name)._solution.points[rng.integers(1000, size=3)]:
         values = np.split(point, np.cumsum(sizes)[:-1])
         values[0] = graph.rvs_to_transforms[graph["coef"]].forward(values[0])
         shaped = [value.reshape((-1,) * own.ndim) for own, value in zip(graph.value_vars, values, strict=True)]

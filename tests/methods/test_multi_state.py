@@ -165,18 +165,6 @@ def test_the_prevalence_check_passes_the_truth_and_finds_a_changing_rate():
     assert len(right.plot_ppc()) == 3
 
 
-@pytest.mark.filterwarnings("ignore::bayes_ic.ConvergenceWarning")
-def test_sampling_and_the_pymc_model_use_the_same_likelihood():
-    model = bic.MultiState(FORMULA, panel(), transitions=MOVES, exact=[3], shared=["treated"])
-    mode, post = model.fit(priors="weak"), model.sample(300, chains=2, seed=1, progressbar=False)
-    assert_allclose(post.coef, mode.coef, atol=0.3 * mode.se.max())
-    assert_allclose(post.occupation(times=[2])["estimate"].sum(), 1)
-    graph = model.pymc_model
-    found = graph.compile_logp(graph.observed_RVs, mode="FAST_COMPILE")(graph.initial_point())
-    objective = model._about.problem.objective(weak=True)
-    assert_allclose(found, objective.likelihood.evaluate(objective.theta(objective.parameters.prior_start))[0])
-
-
 @pytest.mark.parametrize(
     ("times", "states", "message"),
     [
