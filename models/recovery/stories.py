@@ -11,6 +11,7 @@ from . import (
     others,
     pairs,
     patients,
+    scores,
     screening,
     states,
 )
@@ -27,6 +28,7 @@ FAMILIES = (
     grids,
     patients,
     clocks,
+    scores,
     screening,
 )
 STORIES = {story.name: story for family in FAMILIES for story in family.STORIES}

@@ -58,9 +58,13 @@ def scores_of_design(number: int, name: str, design: Design, replicates: int) ->
 
 
 def scores(replicates: int, jobs: int) -> pd.DataFrame:
-    """The first design has all the replicates, the other designs of one event half, and the rest a quarter."""
+    """Of the designs of one event, the first and the largest have all the replicates. The others have half as many.
+
+    Designs of several events have a quarter.
+    """
     numbers = [
-        replicates // (1 if k == 0 else 2 if None in each.truths else 4) for k, each in enumerate(DESIGNS.values())
+        replicates // (4 if None not in each.truths else 1 if k == 0 or each.size == 1000 else 2)
+        for k, each in enumerate(DESIGNS.values())
     ]
     tasks = (joblib.delayed(scores_of_design)(k, *item, numbers[k]) for k, item in enumerate(DESIGNS.items()))
     table = pd.DataFrame([row for rows in joblib.Parallel(jobs)(tasks) for row in rows])
