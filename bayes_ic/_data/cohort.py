@@ -26,6 +26,7 @@ from .misreading import warn_of_misreading
 from .panels import Panel
 from .right_sides import read_right_sides
 from .screening import Screening
+from .start_stop import warn_of_start_stop
 from .strata import match_strata, read_strata, strata_columns
 from .table import Table, as_frame
 from .windows import warn_of_wrong_years
@@ -102,6 +103,8 @@ class Cohort:
         self.response = split(quote_dotted(formula, frame.columns))[0]
         self.screening = screening or Screening()
         self.screening.check(self.response, cutoff)
+        if self.response.start_stop and self.screening:
+            raise DataError("prevalent= takes one row for each subject, or visits(id, time, status). Join the periods.")
         _check_response(self.response, user, responses, causes, windows, cutoff, covariates_from)
         if not len(frame):
             raise DataError("The data have no rows. Check the file, or the filter that made them.")
@@ -114,7 +117,7 @@ class Cohort:
         self.rights = sides.texts
         self.covariates = sides.covariates
         self._borrowed = sides.borrowed
-        self.covariates_from = covariates_from
+        self.covariates_from = "same_row" if self.response.start_stop else covariates_from
         self.strata_names = strata_columns(strata)
         self.cluster_name = cluster
         self.offset_name = offset
@@ -135,6 +138,8 @@ class Cohort:
         self._read_subjects(roles, missing, user, changing_covariates)
         self.strata, self.strata_levels = read_strata(self.subjects, self.strata_names)
         self._warn_of_doubtful_bounds(frame, user)
+        if entry is not None and self.response.kind in ("interval", "censored") and not self.response.by_visit:
+            self.notes += warn_of_start_stop(frame.iloc[self.positions], self.response, self.intervals)
         self.offsets(None)  # refuses a bad one now
         self.clusters = None if cluster is None else self.subjects.groups(cluster)[0]
         self.groups = [Groups(term, self.subjects, self.weights) for term in sides.random]
@@ -167,7 +172,7 @@ class Cohort:
         if self.changing and not changing_covariates:
             raise DataError(
                 f"{listing(self.changing)} changes within subject, and {user} needs covariates that are constant. "
-                "Use each subject's value at entry, or ProportionalHazards or AdditiveHazards with covariates_from."
+                "Use each subject's value at entry, or ProportionalHazards or AdditiveHazards, which take changes."
             )
         if self.changing and self.covariates_from is None:
             raise DataError(
@@ -388,5 +393,5 @@ def _check_response(
             "cutoff= takes one row for each subject, since it would need covariates from after the event. With "
             "constant covariates, write the response as interval(left, right)."
         )
-    if covariates_from is not None and not response.by_visit:
+    if covariates_from is not None and response.kind not in ("visits", "states"):
         raise DataError("covariates_from goes with a visits(id, time, status) response. Leave it out.")

@@ -14,6 +14,7 @@ from .histories import Histories, read_histories
 from .intervals import Intervals, read_intervals, split_counts
 from .panels import Panel, read_panel
 from .screening import Screening, read_screened
+from .start_stop import read_start_stop
 from .table import Table
 from .visits import Episodes, Visits, read_visits
 from .windows import Windows, notes_on_days, read_windows
@@ -90,9 +91,11 @@ def read_subject_rows(table: Table, response: Response, roles: Roles, missing: s
 def read_visit_rows(
     table: Table, response: Response, roles: Roles, missing: str, covariates_from: str | None, screening: Screening
 ) -> FollowUp:
-    """Read a response that has one row for each visit. A subject is kept or left out as a whole."""
+    """Read a response that has one row for each visit or period. A subject is kept or left out as a whole."""
 
     def read(rows: Table) -> Visits[Intervals] | Visits[Panel]:
+        if response.start_stop:
+            return read_start_stop(rows, response, roles.entry, roles.constant, roles.covariates)
         if response.kind == "states":
             return read_panel(rows, response, roles.constant, roles.covariates, covariates_from)
         return read_visits(rows, response, roles.entry, roles.constant, roles.covariates, covariates_from, screening)

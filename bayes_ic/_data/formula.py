@@ -30,8 +30,8 @@ _DOTTED = re.compile(r"(?<![\w.])(?![\d.]*\d)[\w]*\.[\w.]*(?![\w.(])")
 
 
 _OPTIONS = {
-    "interval": ("status", "cause", "at_entry"),
-    "censored": ("cause",),
+    "interval": ("status", "cause", "at_entry", "id"),
+    "censored": ("cause", "id"),
     "current_status": ("total", "cause"),
     "visits": ("confirmed",),
     "states": ("entered", "certain"),
@@ -53,8 +53,13 @@ class Response:
 
     @property
     def by_visit(self) -> bool:
-        """Whether the data have a row for each visit, and not for each subject."""
+        """Whether the data have a row for each visit or period, and not for each subject."""
         return "id" in self.columns
+
+    @property
+    def start_stop(self) -> bool:
+        """Whether the data have a row for each period of a subject's time at risk."""
+        return self.by_visit and "id" not in RESPONSES[self.kind]
 
     @property
     def status_columns(self) -> list[str]:
@@ -150,7 +155,7 @@ def _read_response(kind: str, call: ast.Call) -> Response:
             one_day = " For an event on a known day, give its column twice and whole_days=True."
         raise DataError(f"Write the response as {kind}({', '.join(roles)}), optionally with {extra}.{one_day}")
     if isinstance(window := given.get("origin"), ast.Tuple | ast.List):
-        if "id" in roles:
+        if "id" in given:
             raise DataError(
                 "Visits cannot go with a window for the origin: the time of each change of covariates since the origin "
                 "would itself be unknown. With constant covariates, write interval(left, right, origin=(first, last))."

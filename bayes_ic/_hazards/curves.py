@@ -208,7 +208,7 @@ class Curves:
         if newdata is None:
             return self._averaged(self.subjects, start)
         frame = as_frame(newdata)
-        if cohort.covariates_from is not None and cohort.response.columns["time"] in frame.columns:
+        if cohort.covariates_from is not None and cohort.response.columns.get("time") in frame.columns:
             table, episodes, ids = read_paths(cohort, frame, self.predictors)
             return self._following(episodes, self._encoded(table)).labelled(pd.DataFrame({"row": ids}))
         return self.constant_rows(frame)

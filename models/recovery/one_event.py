@@ -209,6 +209,14 @@ STORIES = [
         spline, name="censored", formula="censored(time, event) ~ arm + x", record=records.followed, asks=asks.brief()
     ),
     replace(
+        weibull,
+        name="start_stop",
+        formula="censored(stop, event, id=id) ~ arm + x",
+        record=records.periods,
+        keywords=WEIBULL | {"entry": "start"},
+        asks=[*asks.brief(), asks.contrast()],
+    ),
+    replace(
         spline,
         name="current_status",
         formula="current_status(age, positive) ~ arm + x",

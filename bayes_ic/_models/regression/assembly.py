@@ -92,7 +92,7 @@ def describe(
             "For odds from time 0, which are not the same, use baseline=LogLogistic()."
         )
     lines = effects.describe() + describe_baselines(cohort, curves.parameters.blocks) + timing.describe()
-    if cohort.changing:
+    if cohort.changing and not cohort.response.start_stop:
         lines.append(f"Over each gap, covariates are those of {_HELD_OVER_A_GAP[str(cohort.covariates_from)]}.")
     return RegressionDescription(
         name=link.model,
