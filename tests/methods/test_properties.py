@@ -1,5 +1,6 @@
-"""On any small data set: a finite, converged result, a ConvergenceWarning or a DataError, and nothing else."""
+"""On any small data set: a finite, converged result, a ConvergenceWarning, or a DataError whose reason is true."""
 
+import re
 import warnings
 
 import numpy as np
@@ -75,13 +76,51 @@ def has_a_maximum(objective, stalled):
     return found.success and np.abs(found.x).max() < 20 and found.fun < 1e10
 
 
+def true_reasons(data, terms, entry):
+    """Patterns for the refusals that these data deserve, each worked out from the rows alone."""
+    left, right, dead = data["left"], data["right"], data["dead"]
+    start = data[entry] if entry else 0 * left
+    seen = np.isfinite(right)
+    design = data[[term for term in "ab" if term in terms]]
+    reasons = {
+        "There are no events": not seen.any(),
+        "Every informative row is left-censored": (left <= start).all(),
+        "Term '[ab]' is constant": (design.nunique() == 1).any(),
+        "Term 'b' is collinear": np.linalg.matrix_rank(design.assign(one=1).to_numpy(float)) <= design.shape[1],
+        "so it needs a covariate": terms == "1",
+        "nobody is known to outlast them": not any(
+            ((start <= begin) & (left > end)).any() for begin, end in zip(left, right, strict=True)
+        ),
+        "All the intervals overlap|No pair of subjects has a certain order": left.max() <= right.min(),
+        "'time' is not after entry": (data["time"] <= start).any(),
+        "The step function is infinite": any(
+            (start < time).any() and not ((start < time) & (left >= time)).any() for time in start
+        ),
+        "Nobody was seen ill": not seen.any(),
+        "Nobody died after having been seen ill": not (dead & seen).any(),
+        "Nobody died without having been seen ill": not (dead & ~seen).any(),
+    }
+    return [pattern for pattern, holds in reasons.items() if holds]
+
+
+def is_deserved(refusal, data, terms, entry):
+    if "no usable 45th" in refusal:  # the pooled distribution function is below 0.45 until its last jump
+        return not bic.npmle(FORMULA + "1", data).table["mass"].cumsum().between(0.45, 1 - 1e-6).any()
+    if found := re.match(r"Without subject (\d+).* at time (.*), where", refusal):
+        left, right = data.drop(index=int(found[1]))[["left", "right"]].to_numpy().T
+        times = map(float, re.findall(r"\d[\d.]*", found[2]))
+        return any(not ((right <= time).any() and ((left >= time) & (right > time)).any()) for time in times)
+    return any(re.search(reason, refusal) for reason in true_reasons(data, terms, entry))
+
+
 def check(name, data, right, entry, priors):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         warnings.simplefilter("error", RuntimeWarning)
         try:
             fit = MODELS[name](right, data, entry).fit(priors=priors)
-        except bic.DataError:
+        except bic.DataError as error:
+            assert is_deserved(str(error), data, right, entry), error
             return
         assert "subjects" in repr(fit)
         if any(warning.category is bic.ConvergenceWarning for warning in caught):
