@@ -27,7 +27,7 @@ def test_every_likelihood_has_the_whole_workflow(name):
     if name != "prevalent" and not name.startswith("states"):
         assert (idata.posterior_predictive[observed] > idata.observed_data["entry"]).all()
     table = fit.ppc(seed=1)
-    assert name == "groups" or table.equals(fit.ppc(seed=1))  # test_structured.py has the case of groups
+    assert name == "groups" or table.equals(fit.ppc(seed=1))  # test_extended_models.py has the case of groups
     assert table["p_value"].between(0, 1).all()
     pointwise = _compat.loo_values(fit.loo())[0]
     assert len(pointwise) == (units if name == "groups" else fit.n)
