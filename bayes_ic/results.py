@@ -12,12 +12,12 @@ from ._models.regression.result import HazardsFit, RegressionFit
 from ._nonparametric.incidences import Incidences
 from ._nonparametric.logrank import LogRank
 from ._nonparametric.npmle import NPMLE
-from ._results.diagnosis import Diagnosis
+from ._results.diagnose.diagnosis import Diagnosis
+from ._results.effects.hypotheses import Test
 from ._results.equation_fit import EquationFit
 from ._results.fit import Fit
-from ._results.hypotheses import Test
 from ._results.pooling import Pooled
-from ._results.prediction_draws import PredictionDraws
+from ._results.predict.prediction_draws import PredictionDraws
 from ._results.states import StatesFit
 from ._results.survival import SurvivalFit
 from ._simulation.study import Study

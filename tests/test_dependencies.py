@@ -11,8 +11,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_ic as bic
-from bayes_ic import _compat
-from bayes_ic._inference import laws, nuts
+from bayes_ic._helpers import compat
+from bayes_ic._inference.priors import laws
+from bayes_ic._inference.sampling import nuts
 
 PRIVATE = {
     "pymc.distributions.distribution._support_point",
@@ -40,7 +41,7 @@ def test_the_private_names_that_we_import_are_known_and_exist():
 
 
 def test_rdata_parses_through_our_methods():
-    from bayes_ic._data.r_objects import format_float_with_scipen, parse
+    from bayes_ic._data.io.r_objects import format_float_with_scipen, parse
 
     def integers(*values):
         return np.array(values, ">i4").tobytes()
@@ -53,7 +54,7 @@ def test_rdata_parses_through_our_methods():
 
 
 def test_pandas_leaves_the_decoding_of_stata_files_to_us(tmp_path):
-    from bayes_ic._data.readstat import _LosslessStataReader
+    from bayes_ic._data.io.readstat import _LosslessStataReader
 
     pd.DataFrame({"town": ["Łódź"]}).to_stata(tmp_path / "a.dta", version=118, write_index=False)
     with _LosslessStataReader(tmp_path / "a.dta") as reader:
@@ -62,7 +63,7 @@ def test_pandas_leaves_the_decoding_of_stata_files_to_us(tmp_path):
 
 def test_pareto_smoothing_keeps_the_direction_of_the_weights():
     draws = np.random.default_rng(1).normal(size=20_000)
-    weights, shape = _compat.pareto_smooth(0.5 * draws)  # which tilts N(0, 1) to N(0.5, 1)
+    weights, shape = compat.pareto_smooth(0.5 * draws)  # which tilts N(0, 1) to N(0.5, 1)
     assert weights @ draws == pytest.approx(0.5, abs=0.04) and shape < 0.5
 
 

@@ -13,8 +13,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from scipy.interpolate import BSpline, PPoly
 
-from .._common import TIE
-from .._types import Array, Json
+from .._helpers.common import TIE
+from .._helpers.types import Array, Json
 from .families import ParametricCurve
 
 _MOST_PRINTED_KNOTS = 5

@@ -15,8 +15,8 @@ from typing import ClassVar
 
 import numpy as np
 
-from .._maths import NUMPY, softplus, stirling_error
-from .._types import Array, Namespace, Recorder, Tensor
+from .._helpers.maths import NUMPY, softplus, stirling_error
+from .._helpers.types import Array, Namespace, Recorder, Tensor
 
 Formula = Callable[..., Tensor]
 

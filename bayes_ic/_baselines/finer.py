@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._data.intervals import Intervals
-from .._types import Array
+from .._data.responses.intervals import Intervals
+from .._helpers.types import Array
 from .bases import PolynomialCurve, StepCurve
 from .reduced_sample import ReducedSample
 

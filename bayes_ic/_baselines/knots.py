@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._common import TIE
-from .._types import Array
+from .._helpers.common import TIE
+from .._helpers.types import Array
 
 
 def weighted_quantiles(values: Array, weights: Array, probabilities: Array) -> Array:

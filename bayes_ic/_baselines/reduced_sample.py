@@ -12,9 +12,9 @@ import numpy as np
 from scipy.linalg import lapack
 from scipy.optimize import nnls
 
-from .._data.deaths import closed_off_schedule, until_next_visit
-from .._data.intervals import Intervals
-from .._types import Array
+from .._data.responses.deaths import closed_off_schedule, until_next_visit
+from .._data.responses.intervals import Intervals
+from .._helpers.types import Array
 from .bases import PolynomialCurve
 
 _GRID = 48

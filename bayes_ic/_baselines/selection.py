@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._types import Array
+from .._helpers.types import Array
 from .bases import PolynomialCurve
 from .reduced_sample import ReducedSample, Trial
 

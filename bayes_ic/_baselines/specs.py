@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .._common import MAX_TIMES, TIE, DataError, Setting, check_size, count, listing
 from .._data.choices import Choices
-from .._data.intervals import Intervals
-from .._types import Array, ArrayLike
+from .._data.responses.intervals import Intervals
+from .._helpers.common import MAX_TIMES, TIE, DataError, Setting, check_size, count, listing
+from .._helpers.types import Array, ArrayLike
 from . import turnbull
 from .bases import Curve, PolynomialCurve, StepCurve, as_record, from_record
 from .families import ParametricCurve

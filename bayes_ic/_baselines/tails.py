@@ -15,8 +15,8 @@ import math
 import numpy as np
 from scipy import special
 
-from .._numba import compiled
-from .._types import Array
+from .._helpers.compiling import compiled
+from .._helpers.types import Array
 
 _ROOTS, _WEIGHTS = special.roots_sh_legendre(40)
 _SERIES = 1 / special.factorial(np.arange(16, 1, -1))

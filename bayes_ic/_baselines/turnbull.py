@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._data.intervals import Intervals
-from .._types import Array
+from .._data.responses.intervals import Intervals
+from .._helpers.types import Array
 
 
 def rank(intervals: Intervals) -> tuple[Array, Array, Array, Array]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from .._types import Json
+from .._helpers.types import Json
 
 
 @dataclass

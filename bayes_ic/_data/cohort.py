@@ -10,26 +10,26 @@ from typing import TypedDict
 import numpy as np
 import pandas as pd
 
-from .._common import DataError, choose, listing
-from .._types import Array, Data, Grouping, Rows
+from .._helpers.common import DataError, choose, listing
+from .._helpers.types import Array, Data, Grouping, Rows
 from .choices import Choices, Restored
-from .covariates import Covariates
-from .deaths import warn_of_deaths
-from .design import Design, categorical_columns, read_covariate, warn_of_coded_values
-from .follow_up import Roles, read_subject_rows, read_visit_rows
-from .formula import Response, quote_dotted, split, split_sides
+from .formula.covariates import Covariates
+from .formula.design import Design, categorical_columns, read_covariate, warn_of_coded_values
+from .formula.groups import Groups
+from .formula.parsing import Response, quote_dotted, split, split_sides
+from .formula.right_sides import read_right_sides
+from .formula.strata import match_strata, read_strata, strata_columns
 from .given import GivenFrame
-from .groups import Groups
-from .histories import Histories
-from .intervals import Intervals
-from .misreading import warn_of_misreading
-from .panels import Panel
-from .right_sides import read_right_sides
-from .screening import Screening
-from .start_stop import warn_of_start_stop
-from .strata import match_strata, read_strata, strata_columns
+from .responses.deaths import warn_of_deaths
+from .responses.follow_up import Roles, read_subject_rows, read_visit_rows
+from .responses.histories import Histories
+from .responses.intervals import Intervals
+from .responses.misreading import warn_of_misreading
+from .responses.panels import Panel
+from .responses.screening import Screening
+from .responses.start_stop import warn_of_start_stop
+from .responses.windows import warn_of_wrong_years
 from .table import Table, as_frame
-from .windows import warn_of_wrong_years
 
 ONE_EVENT = ("interval", "censored", "current_status", "visits")
 MAX_EXPANDED = 2_000_000

@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from .._common import DataError, listing, read_times, warn
-from .._types import Data
+from .._helpers.common import DataError, listing, read_times, warn
+from .._helpers.types import Data
 from .headings import inspection_times
 from .table import Table, as_frame
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._common import DataError, listing
+from .._helpers.common import DataError, listing
 from .table import parse_numbers
 
 _UNITS = {

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import pandas as pd
 
-from .._common import DataError, choose, listing
-from .._types import Data
+from .._helpers.common import DataError, choose, listing
+from .._helpers.types import Data
+from .responses.visits import SOURCES
 from .table import Table, as_frame
-from .visits import SOURCES
 
 
 def join_series(

@@ -11,8 +11,8 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from .._common import TIE, DataError, listing, suggestion
-from .._types import Array, Data
+from .._helpers.common import TIE, DataError, listing, suggestion
+from .._helpers.types import Array, Data
 
 MISSING_WORDS = frozenset({"", "na", "n/a", "#n/a", "nan", "<na>", "nat", "null", "."})
 CODES = (99, 888, 999, 8888, 9999, 99999, 999999, 9999999, 99999999)

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from .._data.cohort import Cohort
-from .._inference.transform import Additive
-from .._types import Array
+from .._helpers.types import Array
+from .._inference.parameters.transform import Additive
 from .hazard import Hazard
 
 

@@ -12,11 +12,11 @@ from .._baselines.bases import Curve, PolynomialCurve, StepCurve, as_record, fro
 from .._baselines.specs import Baseline, BaselineSample, Exponential, resolve_baseline
 from .._data.choices import Choices
 from .._data.cohort import Cohort
-from .._data.intervals import Intervals, check_informative
-from .._inference.jumps import Jumps
-from .._inference.layout import BaselineBlock, Layout
-from .._inference.reports import Report, Subject, is_closed
-from .._types import Json
+from .._data.responses.intervals import Intervals, check_informative
+from .._helpers.types import Json
+from .._inference.parameters.layout import BaselineBlock, Layout
+from .._inference.parameters.reports import Report, Subject, is_closed
+from .._inference.priors.jumps import Jumps
 from .hazard import Hazard
 from .parts import Part
 

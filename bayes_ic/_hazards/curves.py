@@ -16,15 +16,15 @@ import pandas as pd
 
 from .._baselines.bases import PolynomialCurve
 from .._baselines.specs import Baseline
-from .._common import DataError, listing, warn, without_caches
 from .._data.cohort import Cohort
-from .._data.covariates import new_rows
-from .._data.design import MAX_CELLS
+from .._data.formula.covariates import new_rows
+from .._data.formula.design import MAX_CELLS
+from .._data.responses.visits import Episodes
 from .._data.table import Table, as_frame
-from .._data.visits import Episodes
-from .._inference.layout import Layout
-from .._inference.parameters import Parameters
-from .._types import Array, Data
+from .._helpers.common import DataError, listing, warn, without_caches
+from .._helpers.types import Array, Data
+from .._inference.parameters.layout import Layout
+from .._inference.parameters.parameters import Parameters
 from .baseline_blocks import add_hazard, samples_by_stratum
 from .effects import Latent, NewGroups, RandomEffects
 from .hazard import Hazard

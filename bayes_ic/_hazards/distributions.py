@@ -8,11 +8,11 @@ from __future__ import annotations
 import numpy as np
 
 from .._baselines.specs import survived_until
-from .._data.intervals import Intervals
-from .._inference.log_likelihood import Terms
-from .._inference.nodes import Node, Sum, apply
-from .._maths import log, log_failure
-from .._types import Array, Namespace, Tensor
+from .._data.responses.intervals import Intervals
+from .._helpers.maths import log, log_failure
+from .._helpers.types import Array, Namespace, Tensor
+from .._inference.autodiff.log_likelihood import Terms
+from .._inference.autodiff.nodes import Node, Sum, apply
 from .hazard import Hazard, survived
 from .profiles import Profiles
 

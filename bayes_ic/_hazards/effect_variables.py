@@ -7,9 +7,9 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
-from .._inference import frailties
+from .._helpers.types import Tensor
+from .._inference.parameters import frailties
 from .._inference.pymc_model import Builder
-from .._types import Tensor
 from .whitened_effects import WhitenedEffects
 
 

@@ -10,15 +10,15 @@ from types import ModuleType
 import numpy as np
 import pandas as pd
 
-from .._common import DataError, choose, listing
 from .._data.cohort import Cohort
-from .._data.groups import INTERCEPT, Groups
+from .._data.formula.groups import INTERCEPT, Groups
 from .._data.table import Table
-from .._inference import frailties
-from .._inference.blocks import Block
-from .._inference.layout import Spread
-from .._inference.parameters import Parameters
-from .._types import Array, Tensor
+from .._helpers.common import DataError, choose, listing
+from .._helpers.types import Array, Tensor
+from .._inference.parameters import frailties
+from .._inference.parameters.blocks import Block
+from .._inference.parameters.layout import Spread
+from .._inference.parameters.parameters import Parameters
 from .profiles import Profiles
 
 ENTRY_GRID = np.linspace(-25, 7, 81)

@@ -14,22 +14,22 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._common import DataError
-from .._inference import laplace
+from .._helpers.common import DataError
+from .._helpers.maths import NUMPY
+from .._helpers.progress import shown
+from .._helpers.types import Array, Namespace, Tensor
+from .._inference.autodiff.log_likelihood import Likelihood, Terms, WithoutLatent
+from .._inference.autodiff.nodes import Linear, Node, Sum, apply
 from .._inference.estimates import Laplace
-from .._inference.log_likelihood import Likelihood, Terms, WithoutLatent
-from .._inference.newton import Optimum
-from .._inference.nodes import Linear, Node, Sum, apply
-from .._inference.objective import Objective
-from .._inference.penalties import pins
+from .._inference.optimise import laplace
+from .._inference.optimise.newton import Optimum
+from .._inference.optimise.objective import Objective
+from .._inference.parameters.penalties import pins
 from .._inference.problem import Guide, Problem
 from .._inference.quadrature import Integrated
-from .._maths import NUMPY
-from .._progress import shown
-from .._types import Array, Namespace, Tensor
 from .distributions import negated, renumbered
 from .effects import Expansion
-from .hazards_problem import HazardsProblem
+from .problem import HazardsProblem
 from .profiles import Profiles
 from .whitened_effects import WhitenedEffects
 

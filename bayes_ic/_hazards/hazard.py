@@ -17,14 +17,14 @@ from scipy import linalg, sparse
 
 from .._baselines.bases import StepCurve
 from .._baselines.families import FAMILIES, ParametricCurve
-from .._common import DataError
-from .._data.design import MAX_CELLS
-from .._inference.blocks import Block
-from .._inference.layout import BaselineBlock
-from .._inference.matrices import Factored, dense
-from .._inference.nodes import Linear, Node, Span, apply
-from .._maths import NUMPY
-from .._types import Array, Namespace, Tensor, Times
+from .._data.formula.design import MAX_CELLS
+from .._helpers.common import DataError
+from .._helpers.maths import NUMPY
+from .._helpers.types import Array, Namespace, Tensor, Times
+from .._inference.autodiff.matrices import Factored, dense
+from .._inference.autodiff.nodes import Linear, Node, Span, apply
+from .._inference.parameters.blocks import Block
+from .._inference.parameters.layout import BaselineBlock
 from .parts import Part
 from .profiles import Profiles
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._baselines.specs import survived_until
-from .._data.intervals import Intervals
-from .._types import Array
+from .._data.responses.intervals import Intervals
+from .._helpers.types import Array
 from .curves import Curves
 
 

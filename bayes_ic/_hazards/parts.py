@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._data.covariates import Covariates
-from .._data.groups import INTERCEPT
+from .._data.formula.covariates import Covariates
+from .._data.formula.groups import INTERCEPT
 from .._data.table import Table
-from .._inference.blocks import Block
-from .._inference.layout import Layout
-from .._inference.nodes import Linear
-from .._types import Array, Term
+from .._helpers.types import Array, Term
+from .._inference.autodiff.nodes import Linear
+from .._inference.parameters.blocks import Block
+from .._inference.parameters.layout import Layout
 from .profiles import Profiles, Shift
 from .time_effects import TimeEffects
 

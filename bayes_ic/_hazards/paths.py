@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .._data.cohort import Cohort
-from .._data.covariates import new_rows
-from .._data.intervals import check_time
+from .._data.formula.covariates import new_rows
+from .._data.responses.intervals import check_time
+from .._data.responses.visits import Episodes, VisitRows
 from .._data.table import Table
-from .._data.visits import Episodes, VisitRows
 
 
 def read_paths(cohort: Cohort, frame: pd.DataFrame, predictors: Sequence[str]) -> tuple[Table, Episodes, pd.Index]:

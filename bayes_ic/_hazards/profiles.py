@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._common import TIE
-from .._data.visits import Episodes
-from .._maths import ranges
-from .._progress import shown
-from .._types import Array
+from .._data.responses.visits import Episodes
+from .._helpers.common import TIE
+from .._helpers.maths import ranges
+from .._helpers.progress import shown
+from .._helpers.types import Array
 
 _BATCH_CELLS = 2_000_000
 """The cells of working memory that one batch of profiles may take."""

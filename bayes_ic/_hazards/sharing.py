@@ -7,10 +7,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._common import DataError, choose, suggestion
 from .._data.cohort import Cohort
-from .._data.covariates import Covariates
-from .._inference.layout import Layout
+from .._data.formula.covariates import Covariates
+from .._helpers.common import DataError, choose, suggestion
+from .._inference.parameters.layout import Layout
 from .parts import Part
 from .time_effects import TimeEffects, columns_by_term
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from .._baselines.bases import PolynomialCurve
 from .._baselines.families import ParametricCurve
-from .._common import DataError
-from .._maths import gauss_legendre
-from .._types import Array, Namespace, Tensor, Times
+from .._helpers.common import DataError
+from .._helpers.maths import gauss_legendre
+from .._helpers.types import Array, Namespace, Tensor, Times
 from .profiles import Profiles
 from .views import HazardView, View
 

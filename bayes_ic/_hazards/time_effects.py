@@ -11,10 +11,10 @@ import numpy as np
 from .._baselines.bases import PolynomialCurve
 from .._baselines.knots import quantile_knots
 from .._baselines.specs import BaselineSample, Piecewise, Spline, check_baseline, resolve_baseline
-from .._common import TIE, DataError, suggestion
 from .._data.cohort import Cohort
-from .._data.covariates import Covariates
-from .._types import Array
+from .._data.formula.covariates import Covariates
+from .._helpers.common import TIE, DataError, suggestion
+from .._helpers.types import Array
 
 Shapes = Mapping[str, Piecewise | Spline]
 """The user's `time_effects`: from terms to the shapes of their effects in time."""

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from .._data.visits import Episodes
-from .._maths import bisect
-from .._types import Array, Times
+from .._data.responses.visits import Episodes
+from .._helpers.maths import bisect
+from .._helpers.types import Array, Times
 from .hazard import Hazard
 from .profiles import Profiles
 from .weibull_times import are_weibull, weibull_times

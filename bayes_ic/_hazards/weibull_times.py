@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._baselines.families import ParametricCurve
-from .._types import Array, Times
+from .._helpers.types import Array, Times
 from .hazard import Hazard
 from .profiles import Profiles
 

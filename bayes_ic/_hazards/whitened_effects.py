@@ -13,14 +13,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._data.groups import INTERCEPT
-from .._inference import frailties
-from .._types import Array, Tensor
+from .._data.formula.groups import INTERCEPT
+from .._helpers.types import Array, Tensor
+from .._inference.parameters import frailties
 from .curves import Curves
 from .effects import ENTRY_GRID, Expansion
 
 if TYPE_CHECKING:
-    from .._inference.tape import Recorded
+    from .._inference.tape.tape import Recorded
 
 
 class WhitenedEffects:

@@ -10,10 +10,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._data.visits import divide
-from .._inference.nodes import Linear, Node, Sum, apply
-from .._inference.run_sum import Cancelling, RunSum
-from .._types import Array, Namespace, Tensor
+from .._data.responses.visits import divide
+from .._helpers.types import Array, Namespace, Tensor
+from .._inference.autodiff.nodes import Linear, Node, Sum, apply
+from .._inference.autodiff.run_sum import Cancelling, RunSum
 from .hazard import Hazard
 from .profiles import Profiles
 from .stretches import mean_survival
@@ -78,7 +78,7 @@ class WholeStretches:
         hazard to be survived is a level for each subject, plus or minus each cumulative hazard at the event's time. The
         level is a common factor, but goes into each term too so that none overflows.
         """
-        from .._inference.runs import Runs  # loads Numba, which only large samples need
+        from .._inference.autodiff.runs import Runs  # loads Numba, which only large samples need
 
         size = len(subjects)
         cells = len(self.cuts) - 1

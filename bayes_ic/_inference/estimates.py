@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._types import Array, Json
+from .._helpers.types import Array, Json
 
 
 @dataclass

@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from .._common import without_caches
-from .._types import Array, Tensor
-from . import laplace
+from .._helpers.common import without_caches
+from .._helpers.types import Array, Tensor
+from .autodiff.log_likelihood import Likelihood, Terms
 from .estimates import Laplace
-from .log_likelihood import Likelihood, Terms
-from .newton import Optimum
-from .objective import Objective
-from .parameters import Parameters
+from .optimise import laplace
+from .optimise.newton import Optimum
+from .optimise.objective import Objective
+from .parameters.parameters import Parameters
 
 if TYPE_CHECKING:
     from .pymc_model import Builder
-    from .tape import Recorded
+    from .tape.tape import Recorded
 
 
 class LatentMap(Protocol):

@@ -10,12 +10,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 
-from .._types import Array, ArrayLike, Tensor
-from .log_likelihood import Likelihood
-from .parameters import Parameters
+from .._helpers.types import Array, ArrayLike, Tensor
+from .autodiff.log_likelihood import Likelihood
+from .parameters.parameters import Parameters
+from .parameters.probabilities import DEFAULT_LOG_ODDS
 from .precision import double_precision
-from .priors import NORMAL_DEGREES, IndependentStudent, Prior
-from .probabilities import DEFAULT_LOG_ODDS
+from .priors.priors import NORMAL_DEGREES, IndependentStudent, Prior
 
 SLAB = 2.0
 """The horseshoe's scale for effects that escape its shrinkage, per typical contrast."""

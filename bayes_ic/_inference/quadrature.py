@@ -16,12 +16,12 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from .._types import Array
-from .blocks import Block
-from .derivatives import Derivatives, Jacobian, Trace, merged
-from .frailties import Normal
-from .matrices import scaled
-from .nodes import Node
+from .._helpers.types import Array
+from .autodiff.derivatives import Derivatives, Jacobian, Trace, merged
+from .autodiff.matrices import scaled
+from .autodiff.nodes import Node
+from .parameters.blocks import Block
+from .parameters.frailties import Normal
 
 _ORDERS = (15, 23, 35, 53, 81, 121, 181, 271)
 _TOLERANCE = 2e-5

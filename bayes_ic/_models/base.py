@@ -9,28 +9,29 @@ from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 
 import numpy as np
 
-from .._common import MAX_DRAWS, MAX_SEED, MAX_WORKERS, ConvergenceWarning, DataError, choose, count, warn
 from .._data.cohort import Cohort
-from .._formatting import count_text
+from .._helpers.common import MAX_DRAWS, MAX_SEED, MAX_WORKERS, ConvergenceWarning, DataError, choose, count, warn
+from .._helpers.formatting import count_text
+from .._helpers.parallel import one_thread
+from .._helpers.progress import quiet
+from .._helpers.types import Array, InferenceData, Panels, Tensor
 from .._inference.estimates import Draws, Laplace
-from .._inference.parameters import MAX_SAMPLED_STEPS
-from .._inference.priors import Prior
-from .._parallel import one_thread
-from .._progress import quiet
-from .._results import inference_data, plots
-from .._results.cautions import cautions
+from .._inference.parameters.parameters import MAX_SAMPLED_STEPS
+from .._inference.priors.priors import Prior
+from .._results import inference_data
 from .._results.description import Description, SurvivalDescription
+from .._results.diagnose.cautions import cautions
+from .._results.display import plots
 from .._results.fit import Fit
 from .._results.solution import Solution
 from .._results.survival import SurvivalFit
-from .._types import Array, InferenceData, Panels, Tensor
 from .refining import refined
 
 if TYPE_CHECKING:
     import pymc as pm
 
-    from .._inference.nuts import Settings
     from .._inference.pymc_model import Observed
+    from .._inference.sampling.nuts import Settings
 
 Priors: TypeAlias = Mapping[Any, Prior] | Prior
 Result = TypeVar("Result", bound=Fit, covariant=True)
@@ -158,7 +159,7 @@ class Model(Generic[Result]):
         >>> model = bic.ProportionalHazards("interval(left, right) ~ treatment", bic.datasets.breast_cosmesis())
         >>> post = model.sample(seed=1, progressbar=False)
         """
-        from .._inference import nuts
+        from .._inference.sampling import nuts
 
         settings = self._settings(draws, tune, chains, cores, seed, target_accept, progressbar)
         problem = self._refined.problem
@@ -180,7 +181,7 @@ class Model(Generic[Result]):
         progressbar: bool,
     ) -> Settings:
         """Return the checked arguments of `sample`, with the defaults that depend on the model."""
-        from .._inference import nuts
+        from .._inference.sampling import nuts
 
         count("draws", draws, 8, most=MAX_DRAWS)  # before the finer knots are sought
         self._check_sampling()

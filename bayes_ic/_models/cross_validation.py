@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import MAX_SEED, ConvergenceWarning, DataError, check_level, choose, count, warn
-from .._parallel import run_each
-from .._progress import shown
+from .._helpers.common import MAX_SEED, ConvergenceWarning, DataError, check_level, choose, count, warn
+from .._helpers.parallel import run_each
+from .._helpers.progress import shown
+from .._helpers.types import Array, ArrayLike
+from .._helpers.warning_filters import ignoring
 from .._results.fit import Fit, solution_of
 from .._results.validation.assessment import MEASURES, Assessment, Scores, checked_times, with_limits
 from .._results.validation.samples import Sample, groupings, same_records
 from .._results.validation.scoring import Predictions, Scoring, Target, scoring_of
-from .._types import Array, ArrayLike
-from .._warning_filters import ignoring
 from .base import Model
 from .folds import held_out_weights, joined, with_weights
 

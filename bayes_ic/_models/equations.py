@@ -15,18 +15,18 @@ from typing import TYPE_CHECKING, NoReturn, TypeVar
 
 import numpy as np
 
-from .._common import DataError
-from .._inference import laplace
-from .._inference.curvature import covariance_factor
+from .._helpers.common import DataError
+from .._helpers.types import Array, Json, Namespace, Tensor
+from .._inference.autodiff.log_likelihood import Likelihood, Terms
+from .._inference.autodiff.nodes import apply
 from .._inference.estimates import Draws, Laplace
-from .._inference.log_likelihood import Likelihood, Terms
-from .._inference.nodes import apply
-from .._inference.objective import Objective
-from .._inference.parameters import Parameters
+from .._inference.optimise import laplace
+from .._inference.optimise.curvature import covariance_factor
+from .._inference.optimise.objective import Objective
+from .._inference.parameters.parameters import Parameters
 from .._inference.problem import Problem
 from .._results.description import Description
 from .._results.equation_fit import EquationFit, lacks
-from .._types import Array, Json, Namespace, Tensor
 from .base import Model
 
 if TYPE_CHECKING:

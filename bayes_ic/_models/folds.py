@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from .._common import DataError
 from .._data.cohort import Cohort
-from .._data.formula import split_sides
+from .._data.formula.parsing import split_sides
+from .._helpers.common import DataError
+from .._helpers.types import Array
 from .._results.validation.samples import source_frame
 from .._results.validation.scoring import Scoring
-from .._types import Array
 
 _WEIGHT = "weight outside the fold"
 _POSITIVE = "positive outside the fold"

@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._common import warn
+from .._helpers.common import warn
+from .._helpers.types import Array
+from .._helpers.warning_filters import ignoring
 from .._inference.estimates import Laplace
 from .._results.description import Description, SurvivalDescription
 from .._results.fit import attach, solution_of
 from .._storage import codec, saved_file
-from .._types import Array
-from .._warning_filters import ignoring
 from .base import Model, restored
 from .copula import grid_file
 from .copula.sensitivity import Sensitivity

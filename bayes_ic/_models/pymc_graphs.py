@@ -13,14 +13,14 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from .. import _compat
-from .._common import DataError, listing, suggestion
-from .._inference import nuts
+from .._helpers import compat
+from .._helpers.common import DataError, listing, suggestion
+from .._helpers.types import Array, Dataset, InferenceData, Tensor
 from .._inference.estimates import Draws
 from .._inference.pymc_model import Builder, Observed
+from .._inference.sampling import nuts
 from .._results import inference_data
 from .._results.description import Description, SurvivalDescription
-from .._types import Array, Dataset, InferenceData, Tensor
 
 Described = TypeVar("Described", bound=Description)
 _VARIABLES = ("coef", "baseline", "parameters", "offset", "event_time", "death_time", "last_state", "baseline_level")
@@ -234,7 +234,7 @@ def read_draws(candidates: Sequence[Described], idata: InferenceData, prefix: st
     """
     if not hasattr(idata, "posterior"):
         raise DataError("from_idata takes a sampler's result with a posterior group, such as that of pm.sample().")
-    groups = _compat.groups(idata)
+    groups = compat.groups(idata)
     posterior = groups["posterior"].transpose("chain", "draw", ...)
     about = _sampled(candidates, posterior, prefix)
     wanted = _wanted(about)

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from .._helpers.types import Array, Dataset
 from .._inference.estimates import Laplace
 from .._results import inference_data
 from .._results.description import Description, SurvivalDescription
 from .._results.solution import Solution
-from .._types import Array, Dataset
 
 
 def _agree(computed: Array, stored: Array, tolerance: float = 1e-7) -> bool:

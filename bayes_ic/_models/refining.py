@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import TypeVar
 
 from .._data.choices import Restored
-from .._inference.parameters import BASELINE_PRIORS
+from .._helpers.warning_filters import ignoring
+from .._inference.parameters.parameters import BASELINE_PRIORS
 from .._results.description import Description
-from .._warning_filters import ignoring
 
 Described = TypeVar("Described", bound=Description)
 

@@ -6,10 +6,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from .._common import ConvergenceWarning, check_level, count, warn
-from .._parallel import run_each
-from .._progress import shown
-from .._types import Array
+from .._helpers.common import ConvergenceWarning, check_level, count, warn
+from .._helpers.parallel import run_each
+from .._helpers.progress import shown
+from .._helpers.types import Array
 from .limits import Averaging, Resampler, confidence_limits
 from .turnbull_curve import Curve
 

@@ -5,9 +5,9 @@ from __future__ import annotations
 import functools
 from collections.abc import Sequence
 
-from .. import _drawing
 from .._data.cohort import Cohort
-from .._types import Array, Axes
+from .._helpers import drawing
+from .._helpers.types import Array, Axes
 
 
 def write_counts(
@@ -27,8 +27,8 @@ def write_counts(
     )
     write_below("Known to be event-free", (start, 0), (0, -48))
     for k, (in_group, colour) in enumerate(zip(members, colours, strict=True)):
-        write_below(_drawing.plain(names[k]), (start, 0), (-22, -61 - 12 * k), ha="right", color=colour)
+        write_below(drawing.plain(names[k]), (start, 0), (-22, -61 - 12 * k), ha="right", color=colour)
         for tick in ticks:
             number = cohort.weights @ (in_group & (observed.entry <= tick) & (observed.left >= tick))
             write_below(f"{number:,.0f}", (tick, 0), (0, -61 - 12 * k), ha="center", color=colour)
-    _drawing.lengthen(axes, (25 + 12 * len(members)) / 72)
+    drawing.lengthen(axes, (25 + 12 * len(members)) / 72)

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._baselines import turnbull
-from .._numba import compiled
-from .._types import Array
+from .._helpers.compiling import compiled
+from .._helpers.types import Array
 
 ALGORITHMS = ("emicm", "em")
 TOLERANCE = 1e-9

@@ -7,12 +7,12 @@ import html
 import numpy as np
 import pandas as pd
 
-from .._common import DataError, listing, warn
 from .._data.cohort import Cohort
-from .._data.design import LEVELS_OF_A_NUMBER, categorical_columns, check_levels
-from .._data.formula import expressions
-from .._formatting import count_text
-from .._types import Array
+from .._data.formula.design import LEVELS_OF_A_NUMBER, categorical_columns, check_levels
+from .._data.formula.parsing import expressions
+from .._helpers.common import DataError, listing, warn
+from .._helpers.formatting import count_text
+from .._helpers.types import Array
 from .limits import effective_clusters
 
 _FEW_CLUSTERS = 5

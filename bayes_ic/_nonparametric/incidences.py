@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .. import _drawing, _labels
-from .._common import ConvergenceWarning, check_level, count, read_times, warn
-from .._data.causes import read_causes
 from .._data.cohort import Cohort
-from .._progress import shown
-from .._types import Array, ArrayLike, Axes
+from .._data.responses.causes import read_causes
+from .._helpers import drawing, plot_labels
+from .._helpers.common import ConvergenceWarning, check_level, count, read_times, warn
+from .._helpers.progress import shown
+from .._helpers.types import Array, ArrayLike, Axes
 from .grouping import Printed
 from .limits import Range, binomial_range, confidence_limits
 from .masses import Masses, fit_in_stages
@@ -155,13 +155,13 @@ class Incidences(Printed):
         >>> curves = bic.npmle("interval(left, right, cause=cause) ~ 1", bic.simulate.competing_risks(seed=1))
         >>> ax = curves.plot()
         """
-        axes = _drawing.time_axes(ax, self._cohort.time_name, "Cumulative incidence")
+        axes = drawing.time_axes(ax, self._cohort.time_name, "Cumulative incidence")
         grouped = len(self._samples) > 1
         dashes = ["-", "--", ":", "-."]
         for g, sample in enumerate(self._samples.values()):
             for k in range(len(self._causes)):  # a lone sample's causes have the colours of the model's
                 cells = (sample.cause == k) & (sample.mass > 0)
-                colour = _drawing.colour(g if grouped else k + 1)
+                colour = drawing.colour(g if grouped else k + 1)
                 left = sample.left[cells]
                 right = sample.right[cells]
                 mass = sample.mass[cells]
@@ -175,16 +175,16 @@ class Incidences(Printed):
                     mass.cumsum() - mass,
                     align="edge",
                     color=colour,
-                    alpha=_drawing.shade(len(self._samples)),
+                    alpha=drawing.shade(len(self._samples)),
                     linewidth=0,
                 )
         axes.set(xlim=(0, None), ylim=(0, None))
         styles = {
-            name: {"linestyle": dashes[k % 4]} if grouped else {"color": _drawing.colour(k + 1)}
-            for k, name in enumerate(_labels.cause_names(self._causes))
+            name: {"linestyle": dashes[k % 4]} if grouped else {"color": drawing.colour(k + 1)}
+            for k, name in enumerate(plot_labels.cause_names(self._causes))
         }
         groups = [str(label) for label in self._samples] if grouped else [""]
-        _drawing.legend(axes, _drawing.key(groups, styles), title=", ".join(self._cohort.covariates))
+        drawing.legend(axes, drawing.key(groups, styles), title=", ".join(self._cohort.covariates))
         return axes
 
 

@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._data.intervals import Intervals
-from .._progress import shown
-from .._types import Array
+from .._data.responses.intervals import Intervals
+from .._helpers.progress import shown
+from .._helpers.types import Array
 
 
 def distinct(intervals: Intervals, weights: Array) -> tuple[Intervals, Array, Array]:

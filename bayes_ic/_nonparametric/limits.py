@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from .._common import DataError
-from .._types import Array
+from .._helpers.common import DataError
+from .._helpers.types import Array
 
 
 def effective_clusters(weights: Array, clusters: Array) -> float:

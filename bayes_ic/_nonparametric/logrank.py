@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._common import DataError
 from .._data.cohort import Cohort
-from .._formatting import p_equals
-from .._types import Array, Data
+from .._helpers.common import DataError
+from .._helpers.formatting import p_equals
+from .._helpers.types import Array, Data
 from .grouping import check_independence, read_groups
 from .turnbull_curve import Curve
 

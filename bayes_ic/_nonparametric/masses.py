@@ -9,13 +9,13 @@ from __future__ import annotations
 import numpy as np
 
 from .._baselines import turnbull
-from .._common import TIE
-from .._data.intervals import Intervals
-from .._inference.log_likelihood import Likelihood, Terms
-from .._inference.nodes import Node, Span, Sum, apply
-from .._inference.priors import Density
-from .._inference.support import StepProblem
-from .._types import Array, Namespace, Tensor
+from .._data.responses.intervals import Intervals
+from .._helpers.common import TIE
+from .._helpers.types import Array, Namespace, Tensor
+from .._inference.autodiff.log_likelihood import Likelihood, Terms
+from .._inference.autodiff.nodes import Node, Span, Sum, apply
+from .._inference.optimise.active_set import StepProblem
+from .._inference.priors.priors import Density
 from .limits import Range, Resampler
 
 _TOLERANCE = 1e-6

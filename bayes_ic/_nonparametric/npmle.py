@@ -7,17 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _drawing
-from .._common import (
-    DataError,
-    choose,
-    read_chances,
-    read_time,
-    read_times,
-    warn,
-)
 from .._data.cohort import Cohort
-from .._types import Array, ArrayLike, Axes, Data
+from .._helpers import drawing
+from .._helpers.common import DataError, choose, read_chances, read_time, read_times, warn
+from .._helpers.types import Array, ArrayLike, Axes, Data
 from . import emicm
 from .bootstrap import Bootstrap
 from .counts import write_counts
@@ -297,11 +290,11 @@ class NPMLE(Printed):
         >>> curve = bic.npmle("interval(left, right) ~ treatment", bic.datasets.breast_cosmesis())
         >>> ax = curve.plot(counts=True)
         """
-        axes = _drawing.time_axes(ax, self._cohort.time_name, "Probability event-free")
+        axes = drawing.time_axes(ax, self._cohort.time_name, "Probability event-free")
         ends = {label: curve.intervals.last * 1.04 for label, curve in self._curves.items()}
         end = max(ends.values())
-        colours = _drawing.colours(axes, range(len(self._curves)))
-        shade = 1.25 * _drawing.shade(len(self._curves))
+        colours = drawing.colours(axes, range(len(self._curves)))
+        shade = 1.25 * drawing.shade(len(self._curves))
         lines = {}
         for (label, curve), colour in zip(self._curves.items(), colours, strict=True):
             masses = curve.masses()
@@ -318,16 +311,16 @@ class NPMLE(Printed):
             for label, band in bands.groupby("group"):
                 band = band[band["time"].between(self._curves[label].intervals.entry.min(), ends[label])]
                 colour = dict(zip(lines, colours, strict=True))[label]
-                if len(lines) <= _drawing.MOST_BANDS:
+                if len(lines) <= drawing.MOST_BANDS:
                     axes.step(band["time"], band[["lower", "upper"]], ":", where="mid", color=colour)
                 elif len(band):
-                    _drawing.error_bars(axes, band["time"], band["lower"], band["upper"], colour, len(lines))
+                    drawing.error_bars(axes, band["time"], band["lower"], band["upper"], colour, len(lines))
         axes.set(ylim=(0, 1.02), xlim=(start, end))
         if counts:
             members = [self._codes == k for k in range(len(lines))]
             write_counts(axes, self._cohort, members, colours, list(lines) if len(lines) > 1 else [""])
-            _drawing.widen(axes, list(lines))
-        _drawing.legend(axes, lines if len(lines) > 1 else {}, title=", ".join(self._cohort.covariates))
+            drawing.widen(axes, list(lines))
+        drawing.legend(axes, lines if len(lines) > 1 else {}, title=", ".join(self._cohort.covariates))
         return axes
 
 

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from .._baselines import turnbull
-from .._common import TIE, ConvergenceWarning, warn
-from .._data.intervals import Intervals
-from .._types import Array, Axes, Line, Times
+from .._data.responses.intervals import Intervals
+from .._helpers.common import TIE, ConvergenceWarning, warn
+from .._helpers.types import Array, Axes, Line, Times
 from . import emicm
 from .limits import Averaging, Range, Resampler, binomial_range, unseen_subjects
 

@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .._common import count
-from .._types import Axes, Drawn, Elpd, Grouping, InferenceData, Panels
-from . import checks, comparison, inference_data, pit, plots
+from .._helpers.common import count
+from .._helpers.types import Axes, Drawn, Elpd, Grouping, InferenceData, Panels
+from . import comparison, inference_data, pit
+from .diagnose import predictive as checks
+from .display import plots
 from .predicting import PredictingFit
 
 

@@ -7,15 +7,15 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from .. import _drawing
-from .._common import check_level
+from .._helpers import drawing
+from .._helpers.common import check_level
+from .._helpers.types import Array, Axes
 from .._inference.estimates import Draws, Laplace
-from .._types import Array, Axes
-from . import hypotheses, summaries
 from .description import Description
-from .hypotheses import Hypothesis, Weights
+from .display.term_names import TermNames
+from .effects import hypotheses, summaries
+from .effects.hypotheses import Hypothesis, Weights
 from .solution import Solution
-from .term_names import TermNames
 
 
 class CoefficientFit:
@@ -206,4 +206,4 @@ class CoefficientFit:
         table = self.summary(level)
         values = table[[ratio, "ratio_lower", "ratio_upper"] if ratio else ["estimate", "lower", "upper"]].to_numpy()
         title = f"{(ratio or 'coefficient').replace('_', ' ').capitalize()} with {100 * level:g}% interval"
-        return _drawing.forest(ax, values, TermNames(self._solution.about).of_coefficients(), title, bool(ratio))
+        return drawing.forest(ax, values, TermNames(self._solution.about).of_coefficients(), title, bool(ratio))

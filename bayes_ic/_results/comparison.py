@@ -8,12 +8,12 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from .. import _compat
 from .._baselines.specs import Steps
-from .._common import DataError, choose, listing, warn
+from .._helpers import compat
+from .._helpers.common import DataError, choose, listing, warn
+from .._helpers.types import Array, Elpd
+from .._helpers.warning_filters import ignoring
 from .._inference.estimates import Laplace
-from .._types import Array, Elpd
-from .._warning_filters import ignoring
 from . import inference_data
 from .description import Description, SurvivalDescription
 from .equation_fit import lacks
@@ -69,21 +69,21 @@ def loo(fit: Fit, groups: Array | None = None) -> Elpd:
     if isinstance(solution.estimate, Laplace) and effects and "idata" not in vars(fit):
         # The effects in idata would take as long to draw as the log-likelihood, and LOO has no use for them.
         posterior = inference_data.groups(solution, most=0)["posterior"]
-        idata = _compat.container({"posterior": posterior, "log_likelihood": inference_data.log_likelihood(solution)})
+        idata = compat.container({"posterior": posterior, "log_likelihood": inference_data.log_likelihood(solution)})
     else:
         idata = fit.idata
     if groups is not None and not effects:
         summed = idata["log_likelihood"][name].assign_coords(group=("subject", groups)).groupby("group").sum()
-        idata = _compat.container(
-            {"posterior": _compat.groups(idata)["posterior"], "log_likelihood": summed.to_dataset()}
+        idata = compat.container(
+            {"posterior": compat.groups(idata)["posterior"], "log_likelihood": summed.to_dataset()}
         )
     elif not effects and (cohort.weights != 1).any():  # leave out one subject, not a row with all that it stands for
         rows = cohort.expanded("LOO")
         single = (idata["log_likelihood"][name] / cohort.weights).isel(subject=rows)
         single = single.assign_coords(subject=np.arange(len(rows))).to_dataset(name=name)
-        idata = _compat.container({"posterior": _compat.groups(idata)["posterior"], "log_likelihood": single})
+        idata = compat.container({"posterior": compat.groups(idata)["posterior"], "log_likelihood": single})
     independent = {"reff": 1.0} if isinstance(solution.estimate, Laplace) else {}
-    return _compat.arviz().loo(idata, pointwise=True, **independent)
+    return compat.arviz().loo(idata, pointwise=True, **independent)
 
 
 def _same(one: Sequence[Any], other: Sequence[Any]) -> bool:
@@ -193,7 +193,7 @@ def _by_loo(fits: Mapping[Any, Fit]) -> pd.DataFrame:
         raise DataError("These fits have other groups, so LOO would leave out other data. Use criterion='aic'.")
     # The first warning holds alike for all the fits, and the second is given below with their names.
     with ignoring(UserWarning, _UNFAIR), ignoring(Warning, "Estimated shape parameter"):
-        loo_values = {name: _compat.loo_values(loo(fit, *codes[:1])) for name, fit in fits.items()}
+        loo_values = {name: compat.loo_values(loo(fit, *codes[:1])) for name, fit in fits.items()}
     best = max((pointwise for pointwise, _, _ in loo_values.values()), key=np.sum)
     rows = {
         name: {

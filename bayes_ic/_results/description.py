@@ -11,9 +11,9 @@ from .._data.cohort import Cohort
 from .._hazards.curves import Curves
 from .._hazards.outcomes import Outcomes
 from .._hazards.profiles import Profiles
-from .._inference.parameters import Parameters
+from .._helpers.types import Array
+from .._inference.parameters.parameters import Parameters
 from .._inference.problem import Problem
-from .._types import Array
 
 AtRisk = Callable[..., Array]
 """From `thetas`, profiles, and the times `since` and `until`, to probabilities shaped (draws, profiles)."""

@@ -7,10 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from .._common import check_level
-from .._types import ArrayLike, Axes, Data
-from . import covariate_effects, effect_displays, subgroups
+from .._helpers.common import check_level
+from .._helpers.types import ArrayLike, Axes, Data
 from .description import Description
+from .display import effect_displays
+from .effects import covariate_effects, subgroups
 from .solution import Solution
 
 

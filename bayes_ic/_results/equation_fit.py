@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NoReturn
 
-from .._common import DataError
+from .._helpers.common import DataError
+from .._helpers.types import Axes, Json
 from .._inference.estimates import Draws
-from .._types import Axes, Json
 from .description import Description
+from .display.printing import ERRORS
 from .fit import Fit, solution_of
-from .printing import ERRORS
 from .validation.scored_fit import ScoredFit
 
 

@@ -8,23 +8,24 @@ from typing import Any
 
 import pandas as pd
 
-from .. import _compat
-from .._common import listing, warn
-from .._data.allowlist import check_terms
 from .._data.choices import Restored
-from .._formatting import count_text
+from .._data.formula.allowlist import check_terms
+from .._helpers import compat
+from .._helpers.common import listing, warn
+from .._helpers.formatting import count_text
+from .._helpers.types import Array, Dataset, InferenceData
 from .._inference.estimates import Draws
 from .._storage import saved_file
-from .._types import Array, Dataset, InferenceData
-from . import diagnosis, inference_data
+from . import inference_data
 from .coefficients import CoefficientFit
 from .description import Description
+from .diagnose import diagnosis
+from .diagnose.misfit import Misfit
+from .display.printing import ERRORS, Page, priors_in_words
+from .display.term_names import TermNames
 from .effects_fit import EffectsFit
-from .misfit import Misfit
-from .prediction_draws import PredictionDraws
-from .printing import ERRORS, Page, priors_in_words
+from .predict.prediction_draws import PredictionDraws
 from .solution import Solution
-from .term_names import TermNames
 
 _SAVED_CELLS = 2_000_000
 """A larger pointwise log-likelihood is left out of a file, as is an integrated one. `load` computes it again."""
@@ -142,7 +143,7 @@ class Fit(CoefficientFit, EffectsFit):
         """
         groups = self._groups(inference_data.MAX_CELLS)
         self._library_variables = {name: set(group.data_vars) for name, group in groups.items()}
-        return _compat.container(self._added | groups)
+        return compat.container(self._added | groups)
 
     def _groups(self, most: int) -> dict[str, Dataset]:
         """Return the library's groups of `idata`. Those with a value for each draw and subject hold up to `most`."""
@@ -153,7 +154,7 @@ class Fit(CoefficientFit, EffectsFit):
         """Return the groups that the user added to `idata`, and the names of variables added to its other groups."""
         if "idata" not in vars(self):
             return self._added, []
-        groups = _compat.groups(self.idata)
+        groups = compat.groups(self.idata)
         known = self._library_variables
         variables = []
         for name in known.keys() & groups:

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import special
 
 from .._baselines.bases import PolynomialCurve
-from .._inference.parameters import Parameters
-from .._inference.priors import Prior
-from .._maths import NUMPY
-from .._types import Array
+from .._helpers.maths import NUMPY
+from .._helpers.types import Array
+from .._inference.parameters.parameters import Parameters
+from .._inference.priors.priors import Prior
 
 Variables = dict[str, tuple[str | None, Array]]
 """By name: the dimension beyond the draws, if there is one, and the values."""

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from .. import _compat
-from .._common import DataError, warn
 from .._hazards.grouped import GroupedProblem
+from .._helpers import compat
+from .._helpers.common import DataError, warn
+from .._helpers.types import Array, Dataset, InferenceData
 from .._inference.estimates import Draws
-from .._types import Array, Dataset, InferenceData
 from .._version import __version__
 from . import free_variables
 from .description import Description, SurvivalDescription
@@ -174,7 +174,7 @@ def prior_container(
     about: SurvivalDescription, points: Array | None, thetas: Array, outcomes: dict[str, Array]
 ) -> InferenceData:
     """Return an ArviZ container of draws from the prior, the outcomes that they predict, and the observed data."""
-    return _compat.container(
+    return compat.container(
         {
             "prior": _parameters(about, points, thetas, 1),
             "prior_predictive": by_subject(about, outcomes, 1),
@@ -222,7 +222,7 @@ def checking_container(
             values = _comparable(values, last, about.parameters.steps, rng)
         completed[name] = "person", values[0]
         replicated[name] = "person", values[1:]
-    return _compat.container(
+    return compat.container(
         {
             "posterior": _parameters(about, None, thetas, 1),
             "posterior_predictive": dataset(about, replicated, 1),

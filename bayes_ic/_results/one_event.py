@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import pandas as pd
 
-from .._types import ArrayLike, Axes, Data
-from . import plots
+from .._helpers.types import ArrayLike, Axes, Data
+from .display import plots
 from .row_times import by_row
 from .survival import SurvivalFit
 

@@ -13,15 +13,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .. import _compat, _drawing
-from .._common import DataError, warn
 from .._data.cohort import Cohort
 from .._hazards.outcomes import Outcomes
-from .._progress import shown
-from .._types import Array, Drawn, Grouping, Panels
-from . import checks, inference_data
+from .._helpers import compat, drawing
+from .._helpers.common import DataError, warn
+from .._helpers.progress import shown
+from .._helpers.types import Array, Drawn, Grouping, Panels
+from . import inference_data
 from .comparison import MAX_PARETO_K
 from .description import SurvivalDescription
+from .diagnose import predictive as checks
 from .solution import Solution
 
 _BATCH_CELLS = 1_000_000
@@ -42,7 +43,7 @@ def _leave_out_weights(logliks: Array) -> tuple[Array, int]:
     weights = special.softmax(-logliks, axis=0)
     unreliable = 0
     for subject in np.flatnonzero(np.ptp(logliks, axis=0) > _NEARLY_EVEN):
-        smoothed, pareto_k = _compat.pareto_smooth(-logliks[:, subject])
+        smoothed, pareto_k = compat.pareto_smooth(-logliks[:, subject])
         weights[:, subject] = smoothed
         unreliable += pareto_k > MAX_PARETO_K
     return weights, unreliable
@@ -122,16 +123,16 @@ def plot(cohort: Cohort, values: Array, by: Grouping | None, ax: Panels | None) 
     """Plot how far each group's values are from uniform. `values` has a row repeated by its frequency."""
     codes, labels = (np.zeros(cohort.size, int), [""]) if by is None else cohort.grouping(by)
     codes = codes[cohort.expanded("loo_pit()")]
-    panels = _drawing.panels(ax, len(labels))
+    panels = drawing.panels(ax, len(labels))
     for code, (label, panel) in enumerate(zip(labels, panels, strict=True)):
         in_group = values[codes == code]
         lower, upper = simultaneous_band(len(in_group))
-        axes = _drawing.axes(panel, "LOO-PIT value", "Empirical less uniform distribution", label or None)
+        axes = drawing.axes(panel, "LOO-PIT value", "Empirical less uniform distribution", label or None)
         band = axes.fill_between(_GRID, lower - _GRID, upper - _GRID, color="grey", alpha=0.25, linewidth=0)
-        axes.plot(_GRID, empirical_distribution(in_group) - _GRID, color=_drawing.colour(0))
+        axes.plot(_GRID, empirical_distribution(in_group) - _GRID, color=drawing.colour(0))
         axes.axhline(0, color="grey", linewidth=0.8)
         axes.set_xlim(0, 1)
         axes.margins(y=0.2)
         if code == 0:
-            _drawing.legend(axes, {"95% of right models": band})
+            drawing.legend(axes, {"95% of right models": band})
     return panels[0] if len(panels) == 1 else np.array(panels)

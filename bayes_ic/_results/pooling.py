@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._common import ConvergenceWarning, DataError, check_level, listing, warn
 from .._data.cohort import Cohort
-from .._types import Array
-from . import rubin
+from .._helpers.common import ConvergenceWarning, DataError, check_level, listing, warn
+from .._helpers.types import Array
+from .display.printing import Page
+from .display.term_names import TermNames
 from .fit import Fit, solution_of
-from .printing import Page
-from .term_names import TermNames
+from .intervals import rubin
 
 _LIMITS = ["estimate", "lower", "upper"]
 _LEARNT_FROM_DATA = re.compile(r"\b(bs|cr|cs|cc|poly|scale|standardize)\(")

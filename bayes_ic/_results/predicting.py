@@ -7,13 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from .._common import read_chances, read_time, read_times
-from .._types import ArrayLike, Axes, Data
-from . import contrasts, plots
+from .._helpers.common import read_chances, read_time, read_times
+from .._helpers.types import ArrayLike, Axes, Data
 from .description import SurvivalDescription
+from .display import plots
 from .fit import Fit
-from .moments import mean_and_sd
-from .predictions import Predictor
+from .predict import contrasts
+from .predict.moments import mean_and_sd
+from .predict.predictor import Predictor
 from .row_times import by_row
 from .solution import Solution
 

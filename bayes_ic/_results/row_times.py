@@ -10,9 +10,9 @@ from typing import Any, ParamSpec
 import numpy as np
 import pandas as pd
 
-from .._common import DataError, read_times
 from .._data.table import as_frame
-from .._progress import shown
+from .._helpers.common import DataError, read_times
+from .._helpers.progress import shown
 
 Arguments = ParamSpec("Arguments")
 _BY_ROW = ("start", "healthy_at", "ill_at")

@@ -10,13 +10,13 @@ import numpy as np
 
 from .._hazards.effects import Expansion
 from .._hazards.grouped import GroupedProblem
-from .._inference import weak_mode
+from .._helpers.types import Array
 from .._inference.estimates import Draws, Laplace
-from .._inference.objective import Objective
-from .._types import Array
+from .._inference.optimise import weak_mode
+from .._inference.optimise.objective import Objective
 from .description import Description
-from .few_groups import MOST_GROUPS, FewGroups
-from .uncertainty import Uncertainty
+from .intervals.few_groups import MOST_GROUPS, FewGroups
+from .intervals.uncertainty import Uncertainty
 
 Described = TypeVar("Described", bound=Description, covariant=True)
 Value = TypeVar("Value")

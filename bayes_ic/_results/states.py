@@ -7,17 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .. import _drawing, _labels
-from .._common import DataError, listing
 from .._data.cohort import Cohort
-from .._data.panels import as_text, matching
+from .._data.responses.panels import matching
 from .._hazards.profiles import ALL_RECRUITS, Profiles
 from .._hazards.views import States
-from .._types import Array, ArrayLike, Axes, Data, Drawn, Panels
-from . import lifetime, plots, state_plots
+from .._helpers import drawing, plot_labels
+from .._helpers.common import DataError, as_text, listing
+from .._helpers.types import Array, ArrayLike, Axes, Data, Drawn, Panels
 from .description import AtRisk, SurvivalDescription
-from .predictions import Predictor, tidy
-from .prognosis import NotAbsorbed, Prognosis
+from .display import plots, state_plots
+from .predict import lifetime
+from .predict.predictor import Predictor, tidy
+from .predict.prognosis import NotAbsorbed, Prognosis
 from .row_times import by_row
 from .solution import Solution
 from .survival import SurvivalFit
@@ -42,13 +43,13 @@ class StatesDescription(SurvivalDescription):
 
     def state_labels(self) -> list[str]:
         """Return the name that plots give to each state."""
-        given = _labels.given_names(self.states.values)
+        given = plot_labels.given_names(self.states.values)
         pairs = zip(self.states.values, self.states.names, strict=True)
-        return [given.get(as_text(value), _labels.state_name(name, "State")) for value, name in pairs]
+        return [given.get(as_text(value), plot_labels.state_name(name, "State")) for value, name in pairs]
 
     def part_labels(self) -> dict[str, str]:
         """Return each transition in the user's names for the states, if there are any."""
-        given = _labels.given_names(self.states.values)
+        given = plot_labels.given_names(self.states.values)
         if not given:
             return {}
         return {
@@ -414,7 +415,7 @@ class StatesFit(SurvivalFit):
         >>> panels = fit.plot_intensities({"sex": [0, 1]})
         """
         titles = self._solution.about.transition_titles()
-        panels = _drawing.panels(ax, len(titles))
+        panels = drawing.panels(ax, len(titles))
         kind = "cumulative" if cumulative else "hazard"
         for panel, (name, title) in zip(panels, titles.items(), strict=True):
             predictor = self._predictor(newdata, name, start, level)

@@ -7,12 +7,14 @@ import functools
 import numpy as np
 import pandas as pd
 
-from .. import _drawing
-from .._common import check_level
-from .._inference.parameters import Parameters
-from .._types import Array, Axes, Drawn, Grouping, Panels
-from . import misfit, plots, random_effects, smoothing, spread
+from .._helpers import drawing
+from .._helpers.common import check_level
+from .._helpers.types import Array, Axes, Drawn, Grouping, Panels
+from .._inference.parameters.parameters import Parameters
 from .checking import CheckingFit
+from .diagnose import misfit, smoothing
+from .display import plots
+from .effects import random_effects, spread
 from .validation.scored_fit import ScoredFit
 
 
@@ -168,11 +170,11 @@ class SurvivalFit(CheckingFit, ScoredFit):
         >>> ax = fit.plot_random_effects()
         """
         tables = [rows for _, rows in self.random_effects(level).groupby(["grouping", "term"], sort=False)]
-        panels = _drawing.panels(ax, len(tables))
+        panels = drawing.panels(ax, len(tables))
         for rows, panel in zip(tables, panels, strict=True):
             random_effects.caterpillar(rows, panel, level)
             if self._solution.estimate.details.get("boundary"):
-                _drawing.footnote(panel, "The spread between groups is estimated at zero")
+                drawing.footnote(panel, "The spread between groups is estimated at zero")
         return panels[0] if len(panels) == 1 else np.array(panels)
 
     def plot(

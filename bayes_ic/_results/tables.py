@@ -8,12 +8,12 @@ from typing import Any, Protocol, runtime_checkable
 
 import pandas as pd
 
-from .._common import DataError, count, listing, warn
-from .._data.intervals import Intervals
-from .._drawing import with_limits
-from .._formatting import p_text
-from .._paths import write_whole
-from .effect_displays import effect_columns, is_effect_table
+from .._data.responses.intervals import Intervals
+from .._helpers.common import DataError, count, listing, warn
+from .._helpers.drawing import with_limits
+from .._helpers.formatting import p_text
+from .._helpers.paths import write_whole
+from .display.effect_displays import effect_columns, is_effect_table
 from .fit import Fit, solution_of
 from .states import StatesFit
 from .survival import SurvivalFit, worth_showing

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .. import _drawing
-from .._common import DataError, check_level, listing, read_times
-from .._types import ArrayLike, Axes, Drawn, Panels
-from . import curve_styles, plots
-from .predictions import LIMITS, tidy_rows
+from .._helpers import drawing
+from .._helpers.common import DataError, check_level, listing, read_times
+from .._helpers.types import ArrayLike, Axes, Drawn, Panels
+from .display import curve_styles, plots
+from .display.term_names import TermNames
+from .predict.predictor import LIMITS, tidy_rows
 from .survival import SurvivalFit
-from .term_names import TermNames
 
 
 class VaryingEffectsFit(SurvivalFit):
@@ -101,7 +101,7 @@ class VaryingEffectsFit(SurvivalFit):
             return self._draw_time_effects(table, ax, None)
         titles = self._solution.about.part_labels()
         parts = dict(list(table.groupby("part", sort=False)))
-        panels = _drawing.panels(ax, len(parts))
+        panels = drawing.panels(ax, len(parts))
         same_terms = len({tuple(rows["term"].unique()) for rows in parts.values()}) == 1
         for panel, (part, rows) in zip(panels, parts.items(), strict=True):
             title = titles.get(part, f"Transition {part}")
@@ -113,7 +113,7 @@ class VaryingEffectsFit(SurvivalFit):
     ) -> Axes:
         """Draw some rows of `time_effect` on one panel."""
         about = self._solution.about
-        axes = _drawing.time_axes(ax, about.cohort.time_name, "Log hazard ratio", title)
+        axes = drawing.time_axes(ax, about.cohort.time_name, "Log hazard ratio", title)
         curves = dict(list(table.groupby([name for name in ("part", "term") if name in table], sort=False)))
         styles = plots.band_styles(axes, curve_styles.of_terms(about.cohort, [key[-1] for key in curves]))
         axes.axhline(0, color="grey", linewidth=0.8)
@@ -122,10 +122,10 @@ class VaryingEffectsFit(SurvivalFit):
         lines = {}
         for ((*part, term), rows), style in zip(curves.items(), styles, strict=True):
             label = ", ".join([*(parts.get(name, name) for name in part), names.of_term(term)])
-            lines[label] = _drawing.band(axes, *rows[["time", *LIMITS]].to_numpy().T, **style)
-        if (limits := _drawing.determined_range(table[list(LIMITS)].to_numpy())) is not None:
+            lines[label] = drawing.band(axes, *rows[["time", *LIMITS]].to_numpy().T, **style)
+        if (limits := drawing.determined_range(table[list(LIMITS)].to_numpy())) is not None:
             axes.set_ylim(*limits)
-            _drawing.footnote(axes, "Very wide intervals are cut")
+            drawing.footnote(axes, "Very wide intervals are cut")
         if legend:
-            _drawing.legend(axes, lines)
+            drawing.legend(axes, lines)
         return axes

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._common import DataError, choose, count
-from .._types import Array, Seed
+from .._helpers.common import DataError, choose, count
+from .._helpers.types import Array, Seed
 
 MAX_CELLS = 500_000_000
 _FAMILY_NAMES = {"weibull": "Weibull", "loglogistic": "LogLogistic", "lognormal": "LogNormal"}
@@ -89,7 +89,7 @@ def _event_times(
 ) -> Array:
     """The time at which each subject, whose linear predictor is `eta`, reaches its `cumulative_hazard`."""
     from .._baselines.families import FAMILIES
-    from .._maths import NUMPY, bisect
+    from .._helpers.maths import NUMPY, bisect
 
     if model == "additive":
         baseline = FAMILIES[_FAMILY_NAMES[distribution]].standard
@@ -204,7 +204,7 @@ def clustered(
     >>> len(bic.simulate.clustered(30, 10, seed=1))
     300
     """
-    from .._inference.frailties import FRAILTIES
+    from .._inference.parameters.frailties import FRAILTIES
 
     choose("frailty", frailty, FRAILTIES)
     rng = np.random.default_rng(seed)

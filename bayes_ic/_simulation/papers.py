@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._common import DataError, choose, count
+from .._helpers.common import DataError, choose, count
+from .._helpers.types import Array, Seed
 from .._models.copula.copulas import Copula
-from .._types import Array, Seed
 from .general import MAX_CELLS, bracket, subjects
 
 _CALIBRATION = 100_000

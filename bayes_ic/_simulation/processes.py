@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import DataError, count
+from .._helpers.common import DataError, count
+from .._helpers.types import Array, Seed
 from .._models.multi_state.draws import random_states
 from .._models.multi_state.graph import Graph, source_and_target
-from .._types import Array, Seed
 from .general import bracket, interval_censored, subjects, visit_schedule
 
 _RATES = {"1->2": 0.3, "2->1": 0.2, "1->3": 0.05, "2->3": 0.25}

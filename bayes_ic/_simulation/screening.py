@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._helpers.types import Array, Seed
 from .._models.regression.accuracy import check_probability
-from .._types import Array, Seed
 from .general import bracket, interval_censored, visit_schedule
 
 _SCHEDULE = ("visits", "spacing", "jitter", "missed", "dropout")

@@ -15,11 +15,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .. import _progress
-from .._common import MAX_REPLICATES, ConvergenceWarning, DataError, check_level, count, listing, warn
-from .._parallel import ignoring, run_each
-from .._paths import as_path
-from .._types import Json
+from .._helpers import progress
+from .._helpers.common import MAX_REPLICATES, ConvergenceWarning, DataError, check_level, count, listing, warn
+from .._helpers.parallel import ignoring, run_each
+from .._helpers.paths import as_path
+from .._helpers.types import Json
 
 _COLUMNS = ["estimate", "se", "lower", "upper"]
 _PRINTED_COLUMNS = [
@@ -253,7 +253,7 @@ def study(
     size = int(np.clip(len(pending) // 50, 1, _LARGEST_BATCH))
     tasks = [(generate, estimators, seed, pending[k : k + size], level) for k in range(0, len(pending), size)]
     hidden = {} if progressbar else {"disable": True}
-    with _progress.bar(total=len(wanted), initial=len(wanted) - len(pending), **hidden) as bar, ignoring(Warning):
+    with progress.bar(total=len(wanted), initial=len(wanted) - len(pending), **hidden) as bar, ignoring(Warning):
         for records in run_each(_run, tasks, n_jobs):
             done |= {record["replicate"]: record for record in records}
             if checkpoint is not None:

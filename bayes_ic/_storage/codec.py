@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._common import DataError, Setting
-from .._inference.priors import Prior
-from .._types import Array, Json
+from .._helpers.common import DataError, Setting
+from .._helpers.types import Array, Json
+from .._inference.priors.priors import Prior
 
 
 def _exported(name: str) -> object:

@@ -16,12 +16,12 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from .._common import DataError
 from .._data.choices import Choices, Restored
 from .._data.table import normalise
+from .._helpers.common import DataError
+from .._helpers.paths import as_path, write_whole
+from .._helpers.types import Array, Dataset, Json
 from .._inference.estimates import Draws, Laplace
-from .._paths import as_path, write_whole
-from .._types import Array, Dataset, Json
 from .._version import __version__
 from . import codec, integrity
 

@@ -7,7 +7,7 @@ from importlib import resources as _resources
 import numpy as _np
 import pandas as _pd
 
-from .._data.histories import from_states as _from_states
+from .._data.responses.histories import from_states as _from_states
 
 __all__ = ["ascites", "breast_cosmesis", "heart_transplant"]
 

@@ -10,9 +10,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import bayes_ic as bic
-from bayes_ic._inference.posterior import TapedPosterior
-from bayes_ic._inference.root_scale import RootScale
-from bayes_ic._maths import NUMPY
+from bayes_ic._helpers.maths import NUMPY
+from bayes_ic._inference.sampling.posterior import TapedPosterior
+from bayes_ic._inference.sampling.root_scale import RootScale
 from models.real_curves.designs import MORE_STUDIES, STUDIES
 
 PH = bic.ProportionalHazards

@@ -11,7 +11,7 @@ import bayes_ic as bic
 from bayes_ic._baselines import tails
 from bayes_ic._baselines.families import _prentice
 from bayes_ic._baselines.tail_operation import log_tail
-from bayes_ic._maths import NUMPY
+from bayes_ic._helpers.maths import NUMPY
 
 
 def prentice(mu, sigma, q):

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import bayes_ic as bic
-from bayes_ic._data import expansion
-from bayes_ic._data.formula import parse_terms
+from bayes_ic._data.formula import expansion
+from bayes_ic._data.formula.parsing import parse_terms
 
 OVERSIZED = [
     "*".join(f"v{k}" for k in range(24)),

@@ -16,7 +16,7 @@ import rdata
 from numpy.testing import assert_allclose
 
 import bayes_ic as bic
-from bayes_ic._data import formats
+from bayes_ic._data.io import formats
 
 AFT = bic.AcceleratedFailureTime
 FIXTURES = Path(__file__).parents[1] / "fixtures"

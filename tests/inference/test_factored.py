@@ -7,7 +7,7 @@ import zoo
 import bayes_ic as bic
 from bayes_ic._baselines.bases import PolynomialCurve
 from bayes_ic._hazards import hazard as hazards
-from bayes_ic._inference import nodes
+from bayes_ic._inference.autodiff import nodes
 
 
 def test_pieces_hold_each_intervals_overlap_with_them():

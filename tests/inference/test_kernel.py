@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from bayes_ic._inference.kernel import Kernel
+from bayes_ic._inference.autodiff.kernel import Kernel
 
 EXACT = SimpleNamespace(
     **{name: getattr(mpmath, name) for name in ("exp", "expm1", "log", "log1p", "erfc")},

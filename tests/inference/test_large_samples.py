@@ -6,9 +6,9 @@ import zoo
 from numpy.testing import assert_allclose
 
 import bayes_ic as bic
-from bayes_ic import _progress
-from bayes_ic._inference import batches
-from bayes_ic._inference.log_likelihood import Likelihood
+from bayes_ic._helpers import progress
+from bayes_ic._inference.autodiff import batches
+from bayes_ic._inference.autodiff.log_likelihood import Likelihood
 from bayes_ic._models.illness_death import likelihood
 from bayes_ic._models.regression import likelihood as regression_likelihood
 
@@ -74,7 +74,7 @@ def test_only_slow_work_shows_progress(monkeypatch, capsys):
     model = zoo.model("spline")
     model.fit().survival()
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr(_progress, "_SECONDS_BEFORE_BAR", 0)
+    monkeypatch.setattr(progress, "_SECONDS_BEFORE_BAR", 0)
     model.sample(seed=1, progressbar=False)
     assert capsys.readouterr().err == ""
     model.fit()

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import bayes_ic as bic
-from bayes_ic import _compat
-from bayes_ic._inference import nuts
+from bayes_ic._helpers import compat
+from bayes_ic._inference.sampling import nuts
 
-az = _compat.arviz()
+az = compat.arviz()
 
 
 @pytest.mark.parametrize("name", zoo.without(zoo.MODELS, "additive", "illness_reset"))  # each has its own test
@@ -129,7 +129,7 @@ def test_arviz_takes_the_draws_directly(result):
     assert_allclose([row["mean"], row["sd"]], [fit.coef.item(), fit.se.item()], atol=0.03)
     assert az.plot_trace(idata, var_names=["coef"]) is not None
     assert az.plot_forest(idata, var_names=["coef"]) is not None
-    assert -155 < _compat.loo_values(az.loo(idata, pointwise=True))[0].sum() < fit.loglik
+    assert -155 < compat.loo_values(az.loo(idata, pointwise=True))[0].sum() < fit.loglik
 
 
 def test_pymcs_own_functions_work_on_the_model():

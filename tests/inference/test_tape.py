@@ -7,13 +7,13 @@ import zoo
 from numpy.testing import assert_allclose
 
 import bayes_ic as bic
-from bayes_ic._inference import interpreter
-from bayes_ic._inference.laws import _FORMULAS
-from bayes_ic._inference.posterior import TapedPosterior, has_recordable_priors
-from bayes_ic._inference.program import Program
-from bayes_ic._inference.root_scale import RootScale
-from bayes_ic._inference.tape import Tape
-from bayes_ic._maths import NUMPY
+from bayes_ic._helpers.maths import NUMPY
+from bayes_ic._inference.priors.laws import _FORMULAS
+from bayes_ic._inference.sampling.posterior import TapedPosterior, has_recordable_priors
+from bayes_ic._inference.sampling.root_scale import RootScale
+from bayes_ic._inference.tape import interpreter
+from bayes_ic._inference.tape.program import Program
+from bayes_ic._inference.tape.tape import Tape
 
 simulate = bic.simulate
 RESULTS = "visits(id, time, result) ~ treated"

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import bayes_ic as bic
 from bayes_ic._hazards import hazard, whole_stretches
-from bayes_ic._inference.run_sum import RunSum
+from bayes_ic._inference.autodiff.run_sum import RunSum
 
 
 def illness(terms="z + x", **options):

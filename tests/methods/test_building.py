@@ -9,7 +9,7 @@ import zoo
 from numpy.testing import assert_allclose
 
 import bayes_ic as bic
-from bayes_ic import _compat
+from bayes_ic._helpers import compat
 
 PH = bic.ProportionalHazards
 PLAIN = pytensor.compile.Mode("py", "fast_compile")
@@ -97,7 +97,7 @@ def test_a_covariate_moved_into_an_offset_gives_the_same_posterior(trial, sample
             own.contrast("treated", times=1)["estimate"], wanted.contrast("treated", times=1)["estimate"], atol=0.01
         )
         assert own.ppc(seed=1)["p_value"].min() > 0.01
-    assert_allclose(_compat.loo_values(post.loo())[0].sum(), _compat.loo_values(wanted.loo())[0].sum(), atol=0.5)
+    assert_allclose(compat.loo_values(post.loo())[0].sum(), compat.loo_values(wanted.loo())[0].sum(), atol=0.5)
     with pytest.raises(bic.DataError, match="your PyMC model"):
         post.model.fit()
 
@@ -111,7 +111,7 @@ def test_two_models_share_one_graph(trial):
         second.build(coef=2 * shared)
         prior = pm.sample_prior_predictive(20, random_seed=1, compile_kwargs={"mode": PLAIN})
     assert len(graph.observed_RVs) == 2
-    idata = _compat.container({"posterior": _compat.groups(prior)["prior"]})
+    idata = compat.container({"posterior": compat.groups(prior)["prior"]})
     assert_allclose(2 * first.from_idata(idata).coef, second.from_idata(idata).coef)
     assert_allclose(first.from_idata(idata).parameters().loc["shape", "estimate"], 1.5)
     assert list(idata.posterior["parameter"]) == ["shape", "scale"]
@@ -137,7 +137,7 @@ def test_wrong_calls_say_what_to_do():
 
 @pytest.mark.parametrize("name", ["spline", "steps", "weibull", "illness"])
 def test_arviz_plots_the_predictive_data(name):
-    fit, az = zoo.fitted(name), _compat.arviz()
+    fit, az = zoo.fitted(name), compat.arviz()
     data, own = fit.ppc_data(seed=1), "death_time" if name == "illness" else "event_time"
     assert data.posterior_predictive[own].shape == (1, 200, fit.n)
     assert abs(np.median(data.posterior_predictive[own]) / np.median(data.observed_data[own]) - 1) < 0.2

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayes_ic as bic
-from bayes_ic import _compat
+from bayes_ic._helpers import compat
 from bayes_ic._results import pit
 
 PH = bic.ProportionalHazards
@@ -29,7 +29,7 @@ def test_every_likelihood_has_the_whole_workflow(name):
     table = fit.ppc(seed=1)
     assert name == "groups" or table.equals(fit.ppc(seed=1))  # test_extended_models.py has the case of groups
     assert table["p_value"].between(0, 1).all()
-    pointwise = _compat.loo_values(fit.loo())[0]
+    pointwise = compat.loo_values(fit.loo())[0]
     assert len(pointwise) == (units if name == "groups" else fit.n)
     assert fit.loglik - 3 * fit._solution.parameters.size - 10 < pointwise.sum() < fit.loglik
     for kind in ("quantile", "martingale", "deviance"):

@@ -9,14 +9,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import linalg, stats
 
 import bayes_ic as bic
-from bayes_ic import _compat
 from bayes_ic._baselines.reduced_sample import ReducedSample
-from bayes_ic._data.intervals import Intervals
+from bayes_ic._data.responses.intervals import Intervals
 from bayes_ic._hazards.views import View
 from bayes_ic._hazards.weibull_times import are_weibull, weibull_times
-from bayes_ic._inference import nodes
+from bayes_ic._helpers import compat
+from bayes_ic._inference.autodiff import nodes
 from bayes_ic._models.multi_state.walk import walk
-from bayes_ic._results import misfit, wald_limits
+from bayes_ic._results.diagnose import misfit
+from bayes_ic._results.effects import wald_limits
 
 pytestmark = pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 
@@ -76,10 +77,10 @@ def test_simulated_paths_have_the_probabilities_of_the_matrix_exponential():
 def test_loo_by_group_is_that_of_idata_and_draws_no_effects():
     data = bic.simulate.clustered(12, 10, spread=1.0, seed=0)
     fit = bic.ProportionalHazards(f"{zoo.TRIAL} + (1 | group)", data, baseline=bic.Weibull()).fit()
-    found = _compat.loo_values(fit.loo())[0]
+    found = compat.loo_values(fit.loo())[0]
     assert "with_latent" not in vars(fit._solution)
-    expected = _compat.arviz().loo(fit.idata, pointwise=True, reff=1.0)
-    assert_allclose(found, _compat.loo_values(expected)[0])
+    expected = compat.arviz().loo(fit.idata, pointwise=True, reff=1.0)
+    assert_allclose(found, compat.loo_values(expected)[0])
 
 
 def test_the_start_of_a_profile_does_not_change_the_shortfalls(monkeypatch):

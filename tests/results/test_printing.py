@@ -11,8 +11,8 @@ import pytest
 import zoo
 
 import bayes_ic as bic
-from bayes_ic import _progress
-from bayes_ic._formatting import estimates_as_html, estimates_as_text
+from bayes_ic._helpers import progress
+from bayes_ic._helpers.formatting import estimates_as_html, estimates_as_text
 
 
 def test_a_printed_table_has_aligned_decimals_and_keeps_small_numbers(trial):
@@ -71,23 +71,23 @@ def test_progress_writes_a_few_lines_to_a_log_and_a_bar_to_a_terminal(monkeypatc
     monkeypatch.delenv("TQDM_DISABLE", raising=False)
     seconds = 0
     with monkeypatch.context() as clock:
-        clock.setattr(_progress.time, "monotonic", lambda: seconds)
-        for _ in _progress.shown(range(3600), "Waiting"):
+        clock.setattr(progress.time, "monotonic", lambda: seconds)
+        for _ in progress.shown(range(3600), "Waiting"):
             seconds += 1
     log = capsys.readouterr().err
     assert "\r" not in log and 3 < len(log.splitlines()) < 10
     assert log.splitlines()[-1] == "Waiting: 3,600 of 3,600 steps after 0:59:56"
-    assert list(_progress.bar(iterable="abc", total=3)) == ["a", "b", "c"]
+    assert list(progress.bar(iterable="abc", total=3)) == ["a", "b", "c"]
     monkeypatch.setattr(sys, "stderr", Terminal())
-    _progress.bar(total=3, disable=False).close()
+    progress.bar(total=3, disable=False).close()
     assert "\r" in sys.stderr.getvalue()
 
 
 def test_progress_in_a_log_can_be_silenced(monkeypatch, capsys):
     monkeypatch.delenv("TQDM_DISABLE", raising=False)
-    _progress.bar(total=3, disable=True).close()
+    progress.bar(total=3, disable=True).close()
     monkeypatch.setenv("TQDM_DISABLE", "1")
-    _progress.bar(total=3).close()
+    progress.bar(total=3).close()
     assert capsys.readouterr().err == ""
 
 

@@ -12,10 +12,10 @@ from pytensor.graph.replace import clone_replace
 from scipy import stats
 
 import bayes_ic as bic
-from bayes_ic import _compat
+from bayes_ic._helpers import compat
 from bayes_ic._results.free_variables import on_other_knots
 
-az = _compat.arviz()
+az = compat.arviz()
 PH = bic.ProportionalHazards
 GROUPED = "interval(left, right) ~ treated + (1 | group)"
 GIVEN = {"x": bic.Prior("Laplace", mu=0, b=1), "shape": bic.Prior("Gamma", alpha=2, beta=1)}
@@ -54,7 +54,7 @@ def given_free_variables(graph, variable, posterior):
 
 def assert_free_variables_give_the_draws(model, fit):
     graph = model.pymc_model
-    posterior = _compat.groups(fit.idata)["posterior"]
+    posterior = compat.groups(fit.idata)["posterior"]
     names = {"coef", "baseline"} & set(graph.named_vars)
     computed = {name: given_free_variables(graph, graph[name], posterior) for name in names}
     if len(computed["baseline"]) == posterior.sizes["baseline_parameter"]:
@@ -91,7 +91,7 @@ def test_the_free_variables_of_a_horseshoe_are_drawn_given_its_coefficients():
     priors = {"coef": bic.Prior.horseshoe(expected=1), "a": bic.Prior("Normal", sigma=1)}
     model = PH("interval(left, right) ~ a + b + c + d + e", data, baseline=bic.Exponential(), priors=priors)
     graph = model.pymc_model
-    prior = _compat.groups(model.prior_predictive(2000, seed=1))["prior"]
+    prior = compat.groups(model.prior_predictive(2000, seed=1))["prior"]
     assert_allclose(given_free_variables(graph, graph["coef"], prior), prior["coef"][-1, -1])
     overall = stats.t(3, scale=2 / 3 / np.sqrt(np.isfinite(data["right"]).sum()))
     assert stats.kstest(2 * overall.cdf(prior["horseshoe_global"][0]) - 1, "uniform").statistic < 0.07
@@ -106,7 +106,7 @@ def test_pymc_draws_replicates_from_the_posterior(how, tmp_path):
     if how == "load":
         fit.save(tmp_path / "fit.nc")
         fit = bic.load(tmp_path / "fit.nc")
-    thinned = _compat.container({"posterior": _compat.groups(fit.idata)["posterior"].isel(draw=slice(25))})
+    thinned = compat.container({"posterior": compat.groups(fit.idata)["posterior"].isel(draw=slice(25))})
     graph = (fit.model if how == "load" else zoo.model("spline")).pymc_model
     drawn = pm.sample_posterior_predictive(
         thinned, model=graph, random_seed=1, progressbar=False, compile_kwargs={"mode": "FAST_COMPILE"}
@@ -143,7 +143,7 @@ def test_arviz_summarises_and_compares_both_kinds_of_result():
         assert az.mcse(fit.idata, var_names=["coef"])["coef"] < 0.02
         assert_allclose(az.hdi(fit.idata, var_names=["coef"])["coef"].mean(), fit.coef.item(), atol=0.1)
         pointwise = az.loo(fit.idata, pointwise=True)
-        assert_allclose(_compat.loo_values(pointwise)[0], _compat.loo_values(fit.loo())[0], atol=0.02)
+        assert_allclose(compat.loo_values(pointwise)[0], compat.loo_values(fit.loo())[0], atol=0.02)
         az.plot_khat(pointwise)
     table = az.compare({name: fit.idata for name, fit in results.items()})
     assert set(table.index) == set(results)
@@ -168,10 +168,10 @@ def test_arviz_plots_the_draws(names):
 
 def test_arviz_reads_the_sampler_and_the_priors():
     idata = zoo.sampled("spline").idata
-    groups = _compat.groups(idata)
-    groups["prior"] = _compat.groups(zoo.model("spline").prior_predictive(100, seed=1))["prior"]
+    groups = compat.groups(idata)
+    groups["prior"] = compat.groups(zoo.model("spline").prior_predictive(100, seed=1))["prior"]
     assert set(groups["prior"]) == set(groups["posterior"])
-    first_of("plot_dist_comparison", "plot_prior_posterior")(_compat.container(groups), var_names=["coef"])
+    first_of("plot_dist_comparison", "plot_prior_posterior")(compat.container(groups), var_names=["coef"])
     az.plot_energy(idata)
     az.plot_pair(idata, var_names=["coef", "baseline_level"])
     assert first_of("psens", "psense")(idata, var_names=["coef"]) is not None

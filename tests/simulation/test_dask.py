@@ -22,7 +22,7 @@ def client():
 
 def test_grids_and_bootstraps_give_the_serial_numbers_and_compile_once(client, cosmesis):
     def compilations():
-        from bayes_ic._inference.kernel import compiled
+        from bayes_ic._inference.autodiff.kernel import compiled
 
         return compiled.cache_info().misses
 

@@ -15,8 +15,8 @@ import xarray
 import zoo
 
 import bayes_ic as bic
+from bayes_ic._helpers.warning_filters import ignoring
 from bayes_ic._storage import saved_file
-from bayes_ic._warning_filters import ignoring
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 OLDER = ["format1/spline-pymc6.nc", "format1/aft-sampled-pymc5.nc", "format2/spline.nc"]

@@ -21,8 +21,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayes_ic as bic
-from bayes_ic import _compat
 from bayes_ic._data.choices import Choices, Restored
+from bayes_ic._helpers import compat
 
 PIECES = [
     "`",
@@ -112,7 +112,7 @@ def test_a_changed_specification_is_a_data_error(change, tmp_path):
 def test_load_reads_the_file_as_it_is_now(tmp_path):
     zoo.fitted("spline").save(path := tmp_path / "fit.nc")
     held = (
-        _compat.arviz().from_netcdf(path),
+        compat.arviz().from_netcdf(path),
         xarray.open_dataset(path, group="bayes_ic", engine="h5netcdf", decode_times=False, decode_timedelta=False),
     )
     zoo.fitted("steps").save(path)

@@ -12,8 +12,8 @@ import zoo
 from numpy.testing import assert_allclose
 
 import bayes_ic as bic
-from bayes_ic import _compat
-from bayes_ic._parallel import one_thread
+from bayes_ic._helpers import compat
+from bayes_ic._helpers.parallel import one_thread
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -76,7 +76,7 @@ def test_arviz_reads_the_file_which_holds_only_the_used_columns(cosmesis, tmp_pa
     content = (tmp_path / "fit.nc").read_bytes()
     assert b"surname" not in content
     assert b"Confidential" not in content
-    idata = _compat.arviz().from_netcdf(tmp_path / "fit.nc")
+    idata = compat.arviz().from_netcdf(tmp_path / "fit.nc")
     assert_allclose(idata.posterior["coef"], fit.idata.posterior["coef"])
     assert_allclose(bic.load(tmp_path / "fit.nc").idata.posterior_predictive["event_time"], drawn)
 

@@ -12,17 +12,17 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._data.causes import Causes
-from ..._data.visits import divide
+from ..._data.responses.causes import Causes
+from ..._data.responses.visits import divide
 from ..._hazards.curves import Curves
 from ..._hazards.hazard import survived
-from ..._hazards.hazards_problem import HazardsProblem
+from ..._hazards.problem import HazardsProblem
 from ..._hazards.stretches import NODES, Stretches, mean_survival
 from ..._hazards.whole_stretches import WholeStretches
-from ..._inference.log_likelihood import Terms
-from ..._inference.nodes import Node, Sum, apply
-from ..._maths import log, log_failure
-from ..._types import Array, Namespace, Tensor
+from ..._helpers.maths import log, log_failure
+from ..._helpers.types import Array, Namespace, Tensor
+from ..._inference.autodiff.log_likelihood import Terms
+from ..._inference.autodiff.nodes import Node, Sum, apply
 
 
 def _within(xp: Namespace, before: Tensor, of_cause: Tensor, total: Tensor) -> Tensor:

@@ -8,11 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..._baselines.specs import SMOOTH, Baseline, BaselineSample, Spline, check_baseline
-from ..._common import DataError
-from ..._data.causes import Causes, read_causes
 from ..._data.cohort import Cohort, Keywords
-from ..._data.intervals import Intervals, check_informative
-from ..._data.panels import as_text
+from ..._data.responses.causes import Causes, read_causes
+from ..._data.responses.intervals import Intervals, check_informative
 from ..._hazards.baseline_blocks import add_hazard
 from ..._hazards.curves import Curves
 from ..._hazards.effects import RandomEffects
@@ -22,10 +20,11 @@ from ..._hazards.parts import Part
 from ..._hazards.sharing import Shared, add_parts, by_part
 from ..._hazards.stretches import Stretches
 from ..._hazards.views import HazardView, View
-from ..._inference.layout import Layout
-from ..._inference.parameters import Parameters
+from ..._helpers.common import DataError, as_text
+from ..._helpers.types import Data
+from ..._inference.parameters.layout import Layout
+from ..._inference.parameters.parameters import Parameters
 from ..._results.states import late_entry_lines
-from ..._types import Data
 from ..base import Priors, SurvivalModel, cluster_notes
 from .likelihood import CompetingProblem
 from .process import Exits, Subdistribution, TimesAndCauses

@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from ..._data.causes import Causes
+from ..._data.responses.causes import Causes
 from ..._hazards.curves import Curves
 from ..._hazards.outcomes import Outcomes
 from ..._hazards.profiles import Profiles
 from ..._hazards.stretches import NODES, FirstOf, Stretches
 from ..._hazards.views import States
-from ..._types import Array, Times
+from ..._helpers.types import Array, Times
 
 _CELLS = 32
 """A time of known cause is drawn from this many equal cells of its interval, and uniformly within one."""

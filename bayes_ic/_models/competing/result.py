@@ -9,12 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ... import _drawing, _labels
-from ..._results import contrasts, curve_styles, lifetime, plots
+from ..._helpers import drawing, plot_labels
+from ..._helpers.types import ArrayLike, Axes, Data, Drawn, Panels
+from ..._results.display import curve_styles, plots
+from ..._results.predict import contrasts, lifetime
 from ..._results.row_times import by_row
 from ..._results.solution import Solution
 from ..._results.states import StatesDescription, StatesFit
-from ..._types import ArrayLike, Axes, Data, Drawn, Panels
 from .process import TimesAndCauses
 from .scoring import CompetingScoring
 
@@ -27,13 +28,13 @@ class CompetingDescription(StatesDescription):
 
     def state_labels(self) -> list[str]:
         """Return the names that plots give to being event-free and to each cause."""
-        event_free = _labels.given_names(self.states.values, ["event-free"]).get("event-free", "Event-free")
+        event_free = plot_labels.given_names(self.states.values, ["event-free"]).get("event-free", "Event-free")
         return [event_free, *self.part_labels().values()]
 
     def part_labels(self) -> dict[str, str]:
         """Return the name that plots give to each cause."""
         causes = self.outcomes.causes.names
-        return dict(zip(causes, _labels.cause_names(causes), strict=True))
+        return dict(zip(causes, plot_labels.cause_names(causes), strict=True))
 
     def transition_titles(self) -> dict[str, str]:
         return self.part_labels()
@@ -194,15 +195,15 @@ class CompetingRisksFit(StatesFit):
             by_cause = [curve_styles.CurveStyle(title, k, follow_up) for k, title in enumerate(titles, 1)]
             titles = [rows[0].name]
             rows = by_cause
-        panels = _drawing.panels(ax, len(titles))
+        panels = drawing.panels(ax, len(titles))
         for panel, title, curves in zip(panels, titles, values, strict=True):
-            axes = _drawing.time_axes(panel, about.cohort.time_name, "Cumulative incidence", title)
+            axes = drawing.time_axes(panel, about.cohort.time_name, "Cumulative incidence", title)
             lines = {
-                row.name: _drawing.band(axes, *curve, **style)
+                row.name: drawing.band(axes, *curve, **style)
                 for row, curve, style in zip(rows, curves, plots.band_styles(axes, rows), strict=True)
             }
             axes.set(xlim=times[[0, -1]], ylim=(0, 1.05 * values[:, :, 3].max()))
-        _drawing.legend(axes, lines)
+        drawing.legend(axes, lines)
         return panels[0] if len(panels) == 1 else np.array(panels)
 
     def plot(

@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from ..._baselines.specs import Piecewise
-from ..._common import DataError, listing
-from ..._data.causes import Causes, read_causes
 from ..._data.cohort import Cohort
-from ..._data.intervals import Intervals
+from ..._data.responses.causes import Causes, read_causes
+from ..._data.responses.intervals import Intervals
 from ..._hazards.profiles import Profiles
-from ..._inference.log_likelihood import Terms
-from ..._inference.priors import Prior
+from ..._helpers.common import DataError, listing
+from ..._helpers.types import Array
+from ..._inference.autodiff.log_likelihood import Terms
+from ..._inference.priors.priors import Prior
 from ..._results.validation.scoring import BySubject, Scoring, Target, known_by_bounds, with_subjects
-from ..._types import Array
 from .likelihood import CompetingProblem
 
 _ANY_CAUSE = "overall"

@@ -10,20 +10,20 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from ... import _compat
-from ..._common import DataError, check_level, listing
-from ..._drawing import with_limits
-from ..._formatting import estimates_as_html, estimates_as_text
+from ..._helpers import compat
+from ..._helpers.common import DataError, check_level, listing
+from ..._helpers.drawing import with_limits
+from ..._helpers.formatting import estimates_as_html, estimates_as_text
+from ..._helpers.progress import shown
+from ..._helpers.types import Array, InferenceData
 from ..._inference.estimates import Draws
-from ..._inference.priors import Prior
-from ..._progress import shown
+from ..._inference.priors.priors import Prior
 from ..._results import inference_data
-from ..._results.contrasts import sharing_samples
 from ..._results.fit import Fit, solution_of
-from ..._results.prediction_draws import check_draws, table_of_draws
-from ..._results.predictions import LIMITS
-from ..._results.uncertainty import EachDraw, draw_limits
-from ..._types import Array, InferenceData
+from ..._results.intervals.uncertainty import EachDraw, draw_limits
+from ..._results.predict.contrasts import sharing_samples
+from ..._results.predict.prediction_draws import check_draws, table_of_draws
+from ..._results.predict.predictor import LIMITS
 from .grid import Grid
 from .predicting import PredictionsOverTau
 
@@ -243,7 +243,7 @@ class Average(PredictionsOverTau):
             "coef": ("term", self._coefficients),
             "tau": (None, self._taus),
         }
-        return _compat.container({"posterior": inference_data.dataset(self._grid.about, variables, 4)})
+        return compat.container({"posterior": inference_data.dataset(self._grid.about, variables, 4)})
 
     def _heading(self) -> str:
         return (

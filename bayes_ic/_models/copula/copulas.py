@@ -14,9 +14,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from ..._common import DataError, Setting
-from ..._maths import NUMPY, bisect, gauss_legendre, log_failure, log_failure_precise, softplus
-from ..._types import Array, Namespace, Tensor
+from ..._helpers.common import DataError, Setting
+from ..._helpers.maths import NUMPY, bisect, gauss_legendre, log_failure, log_failure_precise, softplus
+from ..._helpers.types import Array, Namespace, Tensor
 
 MAX_TAU = 0.95
 _NEARLY_ZERO = 1e-12

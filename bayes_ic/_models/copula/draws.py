@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._data.intervals import Intervals
+from ..._data.responses.intervals import Intervals
 from ..._hazards.curves import Curves
 from ..._hazards.outcomes import Outcomes
-from ..._maths import bisect
-from ..._types import Array
+from ..._helpers.maths import bisect
+from ..._helpers.types import Array
 from .copulas import Copula
 
 

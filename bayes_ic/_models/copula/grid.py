@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..._common import ConvergenceWarning, warn
-from ..._parallel import ignoring, run_each
-from ..._progress import bar, quiet, shown
+from ..._helpers.common import ConvergenceWarning, warn
+from ..._helpers.parallel import ignoring, run_each
+from ..._helpers.progress import bar, quiet, shown
 from ..._results.fit import solution_of
 from ..base import Model
 from .copulas import FAMILIES, Copula

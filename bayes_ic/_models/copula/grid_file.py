@@ -7,9 +7,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from ..._common import check_level, check_size, choose
-from ..._data.allowlist import check_terms
 from ..._data.choices import Restored
+from ..._data.formula.allowlist import check_terms
+from ..._helpers.common import check_level, check_size, choose
 from ..._results.description import Description
 from ..._results.fit import solution_of
 from ..._storage import saved_file

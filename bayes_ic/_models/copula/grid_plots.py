@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ... import _drawing
-from ..._common import DataError, warn
-from ..._results.curve_styles import CurveStyle, of_profiles
-from ..._types import Array, Axes, Data, Drawn, Panels
+from ..._helpers import drawing
+from ..._helpers.common import DataError, warn
+from ..._helpers.types import Array, Axes, Data, Drawn, Panels
+from ..._results.display.curve_styles import CurveStyle, of_profiles
 from . import tipping
 from .grid import Grid, named
 from .quantities import Quantities, Quantity
@@ -32,7 +32,7 @@ def _panel_grid(ax: Panels | None, rows: int, columns: int, title_lines: int = 1
         height = 3.8 if rows == 1 else 2.7 * rows + 0.5
         size = (max(3.3 * columns + 0.6, 5.6), height + 0.2 * rows * (title_lines - 1))
         ax = plt.subplots(rows, columns, figsize=size, layout="constrained", sharex=True, sharey="row")[1]
-    return np.array(_drawing.panels(ax, rows * columns), object).reshape(rows, columns)
+    return np.array(drawing.panels(ax, rows * columns), object).reshape(rows, columns)
 
 
 def _scale(panels: Sequence[Axes], quantity: Quantity, values: Array) -> None:
@@ -49,7 +49,7 @@ def _scale(panels: Sequence[Axes], quantity: Quantity, values: Array) -> None:
             limits = np.array([shown.min() - margin, shown.max() + margin])
             axes.set_ylim(*(np.exp(limits) if quantity.ratio else limits))
         if quantity.ratio:
-            _drawing.use_ratio_scale(axes, vertical=True)
+            drawing.use_ratio_scale(axes, vertical=True)
 
 
 def _through_tipping_points(taus: Array, limits: Array, points: Sequence[float], null: float) -> tuple[Array, Array]:
@@ -106,26 +106,26 @@ def against_tau(followed: Quantities, ax: Panels | None, label: str | None) -> D
         raise DataError(f"This plot has a row of panels for each of up to {_MOST_ROWS} quantities. Ask for fewer.")
     overlaid = ax is not None and np.size(np.asarray(ax, object)) == 1 and len(families) > 1
     in_titles = max(len(quantity.name) for quantity in followed.rows) > _LONGEST_IN_AXIS_LABEL
-    names = [_drawing.wrapped(quantity.name, 38) if in_titles else "" for quantity in followed.rows]
+    names = [drawing.wrapped(quantity.name, 38) if in_titles else "" for quantity in followed.rows]
     title_lines = 1 + max(len(name.splitlines()) for name in names)
     panels = _panel_grid(ax, len(followed.rows), 1 if overlaid else len(families), title_lines)
     for row, quantity in enumerate(followed.rows):
         values = np.concatenate([followed.along(family)[:, row] for family in families])
         _scale(panels[row], quantity, values)
-        ylabel = _drawing.plain(label) if label else _axis_label(quantity, followed.interval, not in_titles)
+        ylabel = drawing.plain(label) if label else _axis_label(quantity, followed.interval, not in_titles)
         lines = {}
         for column, family in enumerate(families):
-            axes = _drawing.axes(panels[row, 0 if overlaid else column], _TAU, "")
+            axes = drawing.axes(panels[row, 0 if overlaid else column], _TAU, "")
             copula = "" if overlaid or row else f"{family.capitalize()} copula"
             if title := "\n".join(filter(None, [copula, names[row]])):
                 axes.set_title(title, fontsize="medium")
             axes.axhline(quantity.null, color="grey", linewidth=0.8)
-            colour = _drawing.colour(column if overlaid else 0)
+            colour = drawing.colour(column if overlaid else 0)
             lines[family.capitalize()] = _draw(axes, followed, family, row, colour, not overlaid)
         panels[row, 0].set_ylabel(ylabel)
         if overlaid:
-            _drawing.legend(axes, lines)
-            _drawing.footnote(axes, f"Dotted: {followed.interval}. Diamond: tipping point")
+            drawing.legend(axes, lines)
+            drawing.footnote(axes, f"Dotted: {followed.interval}. Diamond: tipping point")
     if ax is None:
         for axes in panels[:-1].ravel():
             axes.set_xlabel("")
@@ -134,7 +134,7 @@ def against_tau(followed: Quantities, ax: Panels | None, label: str | None) -> D
 
 def _axis_label(quantity: Quantity, interval: str, with_name: bool) -> str:
     lines = [quantity.measure, f"{quantity.name if with_name else ''} ({interval})".strip()]
-    return "\n".join(_drawing.wrapped(line, 36) for line in lines)
+    return "\n".join(drawing.wrapped(line, 36) for line in lines)
 
 
 def _independence(grid: Grid) -> CopulaFit:
@@ -147,12 +147,10 @@ def _independence(grid: Grid) -> CopulaFit:
 
 def _draw_range(axes: Axes, times: Array, by_tau: Mapping[float, Array], style: CurveStyle, among: int) -> Any:
     """Draw one row's curve at independence, the range of its curves by tau, and those at the two ends of the grid."""
-    colour = _drawing.colour(style.colour)
+    colour = drawing.colour(style.colour)
     every = np.array(list(by_tau.values()))
     band = times, by_tau[0.0], every.min(axis=0), every.max(axis=0)
-    line = _drawing.band(
-        axes, *band, among=min(among, _drawing.MOST_BANDS), seen=style.seen, color=colour, linewidth=1.8
-    )
+    line = drawing.band(axes, *band, among=min(among, drawing.MOST_BANDS), seen=style.seen, color=colour, linewidth=1.8)
     for end, tau in (("least", min(by_tau)), ("greatest", max(by_tau))):
         if tau:
             axes.plot(times, by_tau[tau], color=colour, linewidth=1, linestyle=_EXTREMES[end])
@@ -200,8 +198,8 @@ def survival_ranges(grid: Grid, newdata: Data | None, ax: Panels | None, until: 
         by_tau[0.0] = centre
         heading = f"{family.capitalize()} copula, tau {min(by_tau):.3g} to {max(by_tau):.3g}"
         for k, style in enumerate(styles):
-            axes = _drawing.time_axes(of_family[k if parted else 0], cohort.time_name, "Probability event-free")
-            axes.set_title(f"{_drawing.wrapped(style.name, 36)}\n{heading}" if parted else heading, fontsize="medium")
+            axes = drawing.time_axes(of_family[k if parted else 0], cohort.time_name, "Probability event-free")
+            axes.set_title(f"{drawing.wrapped(style.name, 36)}\n{heading}" if parted else heading, fontsize="medium")
             axes.tick_params(labelbottom=True)
             of_row = {tau: values[k] for tau, values in by_tau.items()}
             lines[style.name] = _draw_range(axes, times, of_row, style, 1 if parted else len(styles))
@@ -209,9 +207,9 @@ def survival_ranges(grid: Grid, newdata: Data | None, ax: Panels | None, until: 
                 axes.set_ylabel("")
     key = _range_key(grid) if parted or len(styles) == 1 else lines | _range_key(grid)
     if ax is None:
-        labels = [_drawing.plain(label) for label in key]
+        labels = [drawing.plain(label) for label in key]
         columns = 2 if axes.figure.figure.get_figwidth() < 9 else 4
         axes.figure.legend(key.values(), labels, loc="outside lower center", ncols=columns, frameon=False)
     else:
-        _drawing.legend(axes, key)
+        drawing.legend(axes, key)
     return panels.item() if panels.size == 1 else panels.squeeze()

@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from ..._drawing import with_limits
-from ..._formatting import aligned, count_text
-from ..._results.diagnosis import Diagnosis
+from ..._helpers.drawing import with_limits
+from ..._helpers.formatting import aligned, count_text
+from ..._helpers.warning_filters import ignoring
+from ..._results.diagnose.diagnosis import Diagnosis
 from ..._results.tables import Table
-from ..._warning_filters import ignoring
 from . import quantities, tipping
 from .grid import Grid, named
 from .quantities import Quantities

@@ -13,15 +13,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..._data.intervals import Intervals
+from ..._data.responses.intervals import Intervals
 from ..._hazards.curves import Curves
 from ..._hazards.hazard import Hazard, survived
-from ..._inference.log_likelihood import Likelihood, Terms
-from ..._inference.nodes import Node, apply
-from ..._inference.objective import Objective
+from ..._helpers.maths import log, log_failure
+from ..._helpers.types import Array, Namespace, Tensor
+from ..._inference.autodiff.log_likelihood import Likelihood, Terms
+from ..._inference.autodiff.nodes import Node, apply
+from ..._inference.optimise.objective import Objective
 from ..._inference.problem import Problem
-from ..._maths import log, log_failure
-from ..._types import Array, Namespace, Tensor
 from .copulas import FAMILIES, Copula
 
 

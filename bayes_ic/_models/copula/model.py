@@ -11,19 +11,19 @@ from dataclasses import replace
 import numpy as np
 
 from ..._baselines.specs import LINEAR, SMOOTH, Baseline, BaselineSample, Spline, check_baseline
-from ..._common import TIE, DataError, check_level, check_size, choose
 from ..._data.cohort import Cohort, Keywords
-from ..._data.covariates import Covariates
-from ..._data.intervals import Intervals, check_time, settle_ties
+from ..._data.formula.covariates import Covariates
+from ..._data.responses.intervals import Intervals, check_time, settle_ties
 from ..._data.table import Table
 from ..._hazards.additive import additive_effects
 from ..._hazards.baseline_blocks import add_hazard, describe_baselines, samples_by_stratum
 from ..._hazards.curves import Curves
 from ..._hazards.parts import add_part
 from ..._hazards.views import HazardView, View
-from ..._inference.layout import Layout
-from ..._inference.parameters import Parameters
-from ..._types import ArrayLike, Data
+from ..._helpers.common import TIE, DataError, check_level, check_size, choose
+from ..._helpers.types import ArrayLike, Data
+from ..._inference.parameters.layout import Layout
+from ..._inference.parameters.parameters import Parameters
 from ..base import Priors, SurvivalModel, cluster_notes
 from . import grid
 from .copulas import FAMILIES, Copula, Frank

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..._types import ArrayLike, Data
+from ..._helpers.types import ArrayLike, Data
 
 
 class PredictionsOverTau:

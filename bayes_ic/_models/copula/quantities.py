@@ -9,13 +9,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from ..._common import DataError, suggestion
-from ..._data.formula import members_of
-from ..._results.contrasts import sharing_samples
-from ..._results.predictions import LIMITS
+from ..._data.formula.parsing import members_of
+from ..._helpers.common import DataError, suggestion
+from ..._helpers.types import Array, Term
+from ..._results.display.term_names import TermNames
+from ..._results.predict.contrasts import sharing_samples
+from ..._results.predict.predictor import LIMITS
 from ..._results.tables import row_names
-from ..._results.term_names import TermNames
-from ..._types import Array, Term
 from .grid import NOTHING_CONVERGED, Grid, Key
 from .result import CopulaFit
 

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ... import _drawing
-from ..._results import plots
+from ..._helpers import drawing
+from ..._helpers.types import Array, Grouping, Panels
 from ..._results.description import SurvivalDescription
+from ..._results.display import plots
 from ..._results.one_event import OneEventFit
 from ..._results.solution import Solution
-from ..._types import Array, Grouping, Panels
 from .draws import CopulaOutcomes
 from .likelihood import Dependence
 from .scoring import CopulaScoring
@@ -108,16 +108,16 @@ class CopulaFit(OneEventFit):
         outcomes = self._solution.about.outcomes
         rng = np.random.default_rng(seed)
         rows, thetas, replicated = plots.replicates(self._solution, rng)
-        panels = _drawing.panels(ax, 3)
+        panels = drawing.panels(ax, 3)
         event_panel, width_panel, tau_panel = panels
-        axes = _drawing.time_axes(event_panel, outcomes.cohort.time_name, "Probability event-free")
+        axes = drawing.time_axes(event_panel, outcomes.cohort.time_name, "Probability event-free")
         plots.against_npmle(
             axes, self._solution, by, rows, replicated["event_time"], outcomes.cohort.intervals, legend=by is None
         )
         name = "Kaplan-Meier" if by is None else "NPMLE, or Kaplan-Meier"
-        axes = _drawing.axes(width_panel, "Width of the interval", "Probability of a wider one")
+        axes = drawing.axes(width_panel, "Width of the interval", "Probability of a wider one")
         plots.against_npmle(axes, self._solution, by, rows, replicated["gap"], outcomes.gaps, name)
-        axes = _drawing.axes(tau_panel, "Kendall's tau of event time and width", "Draws")
+        axes = drawing.axes(tau_panel, "Kendall's tau of event time and width", "Draws")
         taus = {}
         for label, data in (("replicates", replicated), ("completed data", outcomes.complete(thetas, rng, rows))):
             draws = zip(data["event_time"], data["gap"], strict=True)
@@ -128,5 +128,5 @@ class CopulaFit(OneEventFit):
         for label, values in taus.items():
             axes.hist(values, bins, alpha=0.5)
             bars[label] = axes.patches[-1]
-        _drawing.legend(axes, bars)
+        drawing.legend(axes, bars)
         return np.array(panels)

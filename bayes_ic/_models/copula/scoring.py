@@ -9,15 +9,15 @@ import pandas as pd
 
 from ..._baselines.specs import Spline
 from ..._data.cohort import Cohort
-from ..._data.intervals import Intervals
+from ..._data.responses.intervals import Intervals
 from ..._hazards.hazard import Hazard
 from ..._hazards.profiles import Profiles
-from ..._inference.log_likelihood import Terms
-from ..._inference.priors import Prior
+from ..._helpers.types import Array
+from ..._helpers.warning_filters import ignoring
+from ..._inference.autodiff.log_likelihood import Terms
+from ..._inference.priors.priors import Prior
 from ..._results.description import Description
 from ..._results.validation.scoring import Scoring, with_subjects
-from ..._types import Array
-from ..._warning_filters import ignoring
 from .likelihood import Dependence, Independence
 
 

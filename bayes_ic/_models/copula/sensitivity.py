@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._common import ConvergenceWarning, DataError, check_level, choose, count, suggestion, warn
-from ..._progress import shown
-from ..._results.contrasts import sharing_samples
-from ..._results.diagnosis import Diagnosis
-from ..._results.predictions import LIMITS
+from ..._helpers.common import ConvergenceWarning, DataError, check_level, choose, count, suggestion, warn
+from ..._helpers.progress import shown
+from ..._helpers.types import Data, Drawn, Panels, Term
+from ..._results.diagnose.diagnosis import Diagnosis
+from ..._results.predict.contrasts import sharing_samples
+from ..._results.predict.predictor import LIMITS
 from ..._results.tables import Table
-from ..._types import Data, Drawn, Panels, Term
 from . import grid_file, grid_plots, grid_tables, quantities, tipping
 from .average import Average, TauPrior, tau_weights
 from .grid import NOTHING_CONVERGED, Grid, Key, named

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
-from ..._common import warn
-from ..._results.contrasts import sharing_samples
-from ..._types import Array
+from ..._helpers.common import warn
+from ..._helpers.types import Array
+from ..._results.predict.contrasts import sharing_samples
 from .grid import named
 from .quantities import Quantities
 

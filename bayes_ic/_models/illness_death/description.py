@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._hazards.profiles import Profiles
+from ..._helpers.types import Array
 from ..._results.description import AtRisk
 from ..._results.states import StatesDescription
-from ..._types import Array
 from .draws import Paths
 from .reset import SinceIllness
 

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._data.histories import Histories
-from ..._data.intervals import Intervals
+from ..._data.responses.histories import Histories
+from ..._data.responses.intervals import Intervals
 from ..._hazards.curves import Curves
 from ..._hazards.outcomes import Outcomes
 from ..._hazards.profiles import Profiles
 from ..._hazards.stretches import passage
 from ..._hazards.weibull_times import are_weibull, weibull_times
-from ..._maths import NUMPY
-from ..._types import Array
+from ..._helpers.maths import NUMPY
+from ..._helpers.types import Array
 from .process import Process
 from .reset import ResetProcess
 

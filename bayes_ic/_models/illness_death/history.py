@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._common import TIE, DataError, read_time
 from ..._hazards.profiles import Profiles
-from ..._types import Array, ArrayLike
+from ..._helpers.common import TIE, DataError, read_time
+from ..._helpers.types import Array, ArrayLike
 from .process import Process
 
 

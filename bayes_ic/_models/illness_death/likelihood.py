@@ -19,21 +19,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._data.histories import Histories
-from ..._data.visits import divide
+from ..._data.responses.histories import Histories
+from ..._data.responses.visits import divide
 from ..._hazards.curves import Curves
 from ..._hazards.distributions import Distribution, HazardDistribution
 from ..._hazards.hazard import survived
-from ..._hazards.hazards_problem import HazardsProblem
+from ..._hazards.problem import HazardsProblem
 from ..._hazards.profiles import Profiles
 from ..._hazards.stretches import NODES, passage
 from ..._hazards.whole_stretches import WholeStretches
-from ..._inference.batches import Batches
-from ..._inference.log_likelihood import Terms
-from ..._inference.nodes import Node, Sum, apply
-from ..._inference.objective import Objective
-from ..._maths import log
-from ..._types import Array, Namespace, Tensor
+from ..._helpers.maths import log
+from ..._helpers.types import Array, Namespace, Tensor
+from ..._inference.autodiff.batches import Batches
+from ..._inference.autodiff.log_likelihood import Terms
+from ..._inference.autodiff.nodes import Node, Sum, apply
+from ..._inference.optimise.objective import Objective
 from .nodes import OnsetRule, Onsets
 from .process import Process
 from .reset import ResetProcess

@@ -8,7 +8,6 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..._baselines.specs import FAMILIES, SMOOTH, Baseline, check_baseline
-from ..._common import DataError, choose
 from ..._data.cohort import Cohort, Keywords
 from ..._hazards.baseline_blocks import add_hazard, describe_baselines
 from ..._hazards.curves import Curves
@@ -18,10 +17,11 @@ from ..._hazards.hazard import Hazard
 from ..._hazards.parts import Part
 from ..._hazards.sharing import add_parts, by_part
 from ..._hazards.views import HazardView, View
-from ..._inference.layout import Layout
-from ..._inference.parameters import Parameters
+from ..._helpers.common import DataError, choose
+from ..._helpers.types import Data
+from ..._inference.parameters.layout import Layout
+from ..._inference.parameters.parameters import Parameters
 from ..._results.states import late_entry_lines
-from ..._types import Data
 from ..base import Priors, SurvivalModel, cluster_notes
 from .description import IllnessDeathDescription
 from .draws import Paths

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..._data.visits import divide
-from ..._maths import gauss_legendre
-from ..._types import Array
+from ..._data.responses.visits import divide
+from ..._helpers.maths import gauss_legendre
+from ..._helpers.types import Array
 
 _NEAR = 0.3
 """A piece is near a singularity if that is within this share of its length."""

@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..._common import DataError
-from ..._results import lifetime
-from ..._results.prognosis import Prognosis
+from ..._helpers.common import DataError
+from ..._helpers.types import ArrayLike, Data
+from ..._results.predict import lifetime
+from ..._results.predict.prognosis import Prognosis
 from ..._results.row_times import by_row
 from ..._results.solution import Solution
 from ..._results.states import StatesFit
-from ..._types import ArrayLike, Data
 from .description import IllnessDeathDescription
 from .history import History, read_history
 

@@ -13,8 +13,8 @@ import numpy as np
 from ..._hazards.profiles import Profiles
 from ..._hazards.stretches import NODES, FirstOf, Stretches, passage
 from ..._hazards.views import HazardView, States, View
-from ..._maths import NUMPY
-from ..._types import Array, Times
+from ..._helpers.maths import NUMPY
+from ..._helpers.types import Array, Times
 from ..competing.process import Exits, share_of
 from .nodes import tanh_sinh
 

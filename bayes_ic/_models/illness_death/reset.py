@@ -17,8 +17,8 @@ from ..._hazards.hazard import Hazard
 from ..._hazards.profiles import Profiles
 from ..._hazards.stretches import passage
 from ..._hazards.views import HazardView
-from ..._maths import NUMPY
-from ..._types import Array, Times
+from ..._helpers.maths import NUMPY
+from ..._helpers.types import Array, Times
 from .nodes import OnsetRule, Onsets
 from .process import Process
 

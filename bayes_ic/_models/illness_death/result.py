@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ... import _drawing
-from ..._common import check_level
-from ..._data.histories import Histories
+from ..._data.responses.histories import Histories
 from ..._hazards.profiles import Profiles
-from ..._results import plots, random_effects
-from ..._results.predictions import limit_columns
-from ..._results.uncertainty import EachDraw
-from ..._types import Array, Grouping, Panels
-from ..._warning_filters import ignoring
+from ..._helpers import drawing
+from ..._helpers.common import check_level
+from ..._helpers.types import Array, Grouping, Panels
+from ..._helpers.warning_filters import ignoring
+from ..._results.display import plots
+from ..._results.effects import random_effects
+from ..._results.intervals.uncertainty import EachDraw
+from ..._results.predict.predictor import limit_columns
 from .patient import PatientFit
 from .process import Process
 from .scoring import IllnessDeathScoring
@@ -111,10 +112,10 @@ class IllnessDeathFit(PatientFit):
         about = self._solution.about
         rng = np.random.default_rng(seed)
         rows, thetas, replicates = plots.replicates(self._solution, rng)
-        panels = _drawing.panels(ax, 2)
+        panels = drawing.panels(ax, 2)
         survival_panel, prevalence_panel = panels
         plots.against_npmle(
-            _drawing.time_axes(survival_panel, about.cohort.time_name, "Overall survival"),
+            drawing.time_axes(survival_panel, about.cohort.time_name, "Overall survival"),
             self._solution,
             by,
             rows,
@@ -128,18 +129,18 @@ class IllnessDeathFit(PatientFit):
         replicated_end = np.minimum(replicates["death_time"], _potential_follow_up(histories, rng))
         completed = about.outcomes.complete(thetas, rng, rows)["illness_time"]
         grid = np.linspace(histories.entry.min(), np.quantile(histories.time, 0.95), 40)[1:]
-        axes = _drawing.time_axes(prevalence_panel, about.cohort.time_name, "Share of the living who are ill")
+        axes = drawing.time_axes(prevalence_panel, about.cohort.time_name, "Share of the living who are ill")
         solid: dict[str, Any] = {"color": "black"} if by is None else {}
         for group in range(len(labels)):
             prevalence = functools.partial(_prevalence, grid, histories.entry, codes[rows] == group)
-            colour = _drawing.colour(group)
+            colour = drawing.colour(group)
             replicated = prevalence(replicates["illness_time"], replicated_end)
-            _drawing.band(axes, grid, *replicated, among=len(labels), color=colour, linestyle="--")
+            drawing.band(axes, grid, *replicated, among=len(labels), color=colour, linestyle="--")
             axes.plot(grid, prevalence(completed, histories.time)[0], **{"color": colour, **solid})
             axes.plot(grid, prevalence(histories.right, histories.time)[0], ":", **{"color": colour, **solid})
         data = "completed data" if by is None else "Kaplan-Meier, or completed data"
         styles = {"replicates (95%)": {"linestyle": "--"}, data: solid, "seen ill so far": solid | {"linestyle": ":"}}
-        _drawing.legend(axes, _drawing.key(labels, styles))
+        drawing.legend(axes, drawing.key(labels, styles))
         return np.array(panels)
 
 

@@ -13,15 +13,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..._common import TIE, choose
-from ..._data.histories import Histories
+from ..._data.responses.histories import Histories
 from ..._hazards.profiles import Profiles
 from ..._hazards.stretches import Stretches
 from ..._hazards.views import HazardView, View
-from ..._inference.log_likelihood import Terms
-from ..._inference.priors import Prior
+from ..._helpers.common import TIE, choose
+from ..._helpers.types import Array
+from ..._inference.autodiff.log_likelihood import Terms
+from ..._inference.priors.priors import Prior
 from ..._results.validation.scoring import BySubject, Scoring, Target, between, known_by_bounds, with_subjects
-from ..._types import Array
 from ..competing.process import Exits, Subdistribution
 from .process import TRANSITIONS
 

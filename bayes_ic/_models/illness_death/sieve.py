@@ -12,11 +12,11 @@ from ..._baselines import turnbull
 from ..._baselines.bases import Curve, PolynomialCurve
 from ..._baselines.selection import refine
 from ..._baselines.specs import Baseline, BaselineSample
-from ..._common import DataError
-from ..._data.histories import Histories
-from ..._data.intervals import Intervals
-from ..._inference.layout import BaselineBlock
-from ..._types import Array
+from ..._data.responses.histories import Histories
+from ..._data.responses.intervals import Intervals
+from ..._helpers.common import DataError
+from ..._helpers.types import Array
+from ..._inference.parameters.layout import BaselineBlock
 
 _ONSETS = 8
 """For the crude rates, an illness is shared among this many evenly spaced times in its interval."""

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._common import listing
 from ..._hazards.curves import Curves
-from ..._inference.curvature import covariance_factor
-from ..._inference.derivatives import Trace
-from ..._inference.layout import BaselineBlock
+from ..._helpers.common import listing
+from ..._helpers.types import Array
+from ..._inference.autodiff.derivatives import Trace
+from ..._inference.optimise.curvature import covariance_factor
+from ..._inference.parameters.layout import BaselineBlock
 from ..._inference.problem import Problem
-from ..._types import Array
 from .readings import FIRST_STATE, Readings
 
 _ZERO_ODDS = 1e-7

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ... import _drawing
-from ..._types import Array, Axes
+from ..._helpers import drawing
+from ..._helpers.types import Array, Axes
 from .graph import CheckedPanel, Graph
 
 _BEND = 0.18
@@ -24,8 +24,8 @@ def draw_states(axes: Axes, graph: Graph, names: Sequence[str], rates: Sequence[
     places = np.column_stack([np.cos(angles), np.sin(angles)])
     boxes = []
     for k, ((x, y), name) in enumerate(zip(places, names, strict=True)):
-        box = {"boxstyle": "round,pad=0.6", "facecolor": _drawing.colour(k), "alpha": 0.35}
-        label = axes.text(x, y, _drawing.wrapped(name, 16), ha="center", va="center", bbox=box)
+        box = {"boxstyle": "round,pad=0.6", "facecolor": drawing.colour(k), "alpha": 0.35}
+        label = axes.text(x, y, drawing.wrapped(name, 16), ha="center", va="center", bbox=box)
         boxes.append(label.get_bbox_patch())
     for source, target, rate in zip(graph.source, graph.target, rates, strict=True):
         start = places[source]
@@ -53,7 +53,7 @@ def draw_readings(axes: Axes, visits: CheckedPanel, names: Sequence[str], subjec
     times = visits.panel.time[rows]
     area = _DISC * min(1, _MOST_LABELLED_VISITS / len(times))
     for state, column in enumerate(probabilities.T):
-        axes.scatter(times, np.full(len(times), state), area * column, _drawing.colour(state), alpha=0.45, linewidths=0)
+        axes.scatter(times, np.full(len(times), state), area * column, drawing.colour(state), alpha=0.45, linewidths=0)
     if len(times) <= _MOST_LABELLED_VISITS:
         for visit, state in np.argwhere(np.minimum(probabilities, 1 - probabilities) >= _LEAST_LABELLED):
             label = f"{probabilities[visit, state]:.2f}"
@@ -65,7 +65,7 @@ def draw_readings(axes: Axes, visits: CheckedPanel, names: Sequence[str], subjec
         marked_visits, marked_states = np.nonzero(visits.recorded[rows] & chosen[:, None])
         if len(marked_visits):
             key[label] = axes.scatter(times[marked_visits], marked_states, 24, "black", marker=marker)
-    axes.set_yticks(range(graph.size), [_drawing.wrapped(name, 16) for name in names])
+    axes.set_yticks(range(graph.size), [drawing.wrapped(name, 16) for name in names])
     axes.set_ylim(-0.5, graph.size - 0.5)
     axes.margins(x=0.07)
-    _drawing.legend(axes, key, beside=True)
+    drawing.legend(axes, key, beside=True)

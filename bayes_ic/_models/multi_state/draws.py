@@ -13,15 +13,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..._common import DataError
-from ..._data.intervals import Intervals
-from ..._data.panels import as_text
-from ..._data.visits import divide
+from ..._data.responses.intervals import Intervals
+from ..._data.responses.visits import divide
 from ..._hazards.curves import Curves
 from ..._hazards.outcomes import Outcomes
 from ..._hazards.profiles import Profiles
-from ..._maths import ranges
-from ..._types import Array
+from ..._helpers.common import DataError, as_text
+from ..._helpers.maths import ranges
+from ..._helpers.types import Array
 from .graph import CheckedPanel
 from .likelihood import Timeline, runs
 from .process import Chain

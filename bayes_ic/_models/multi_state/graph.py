@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csgraph
 
-from ..._common import DataError, listing, suggestion, warn
-from ..._data.panels import Panel, as_text, matching
-from ..._types import Array
+from ..._data.responses.panels import Panel, matching
+from ..._helpers.common import DataError, as_text, listing, suggestion, warn
+from ..._helpers.types import Array
 
 MAX_STATES = 20
 MAX_TRANSITIONS = 60

@@ -13,14 +13,14 @@ from __future__ import annotations
 import numpy as np
 
 from ..._hazards.curves import Curves
-from ..._inference import laplace
+from ..._helpers.types import Array
+from ..._inference.autodiff.log_likelihood import Likelihood, Terms
+from ..._inference.autodiff.matrices import dense
+from ..._inference.autodiff.nodes import Derivatives, Trace
 from ..._inference.estimates import Laplace
-from ..._inference.log_likelihood import Likelihood, Terms
-from ..._inference.matrices import dense
-from ..._inference.newton import Optimum
-from ..._inference.nodes import Derivatives, Trace
-from ..._inference.objective import Objective
-from ..._types import Array
+from ..._inference.optimise import laplace
+from ..._inference.optimise.newton import Optimum
+from ..._inference.optimise.objective import Objective
 from .cautions import reading_cautions, unequal_first_states, unidentified
 from .likelihood import MultiStateProblem, RunLayout, Runs, Timeline
 from .readings import Readings

@@ -18,18 +18,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._common import listing
-from ..._data.visits import divide
+from ..._data.responses.visits import divide
 from ..._hazards.curves import Curves
-from ..._hazards.hazards_problem import HazardsProblem
+from ..._hazards.problem import HazardsProblem
 from ..._hazards.profiles import distinct_rows
-from ..._inference.derivatives import Jacobian
+from ..._helpers.common import listing
+from ..._helpers.maths import ranges
+from ..._helpers.types import Array, Hold, Tensor
+from ..._inference.autodiff.derivatives import Jacobian
+from ..._inference.autodiff.log_likelihood import Terms
+from ..._inference.autodiff.nodes import Copies, Derivatives, Looped, Node, Trace
 from ..._inference.estimates import Laplace
-from ..._inference.log_likelihood import Terms
-from ..._inference.nodes import Copies, Derivatives, Looped, Node, Trace
 from ..._inference.problem import Problem
-from ..._maths import ranges
-from ..._types import Array, Hold, Tensor
 from . import uniformisation
 from .graph import CheckedPanel, Graph
 from .runaway import ExpectedMoves

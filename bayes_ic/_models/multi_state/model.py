@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from ..._baselines.specs import Baseline, BaselineSample, Exponential, Piecewise, Spline, check_baseline
-from ..._common import DataError, choose, suggestion, warn
 from ..._data.cohort import Cohort, Keywords
-from ..._data.covariates import Covariates
-from ..._data.intervals import Intervals
+from ..._data.formula.covariates import Covariates
+from ..._data.responses.intervals import Intervals
 from ..._hazards.baseline_blocks import add_hazard
 from ..._hazards.curves import Curves
 from ..._hazards.hazard import Hazard
@@ -21,8 +20,9 @@ from ..._hazards.sharing import Shared, add_parts, by_part
 from ..._hazards.stretches import Stretches
 from ..._hazards.time_effects import TimeEffects, columns_by_term, read_shapes
 from ..._hazards.views import HazardView, View
-from ..._inference.layout import Layout
-from ..._types import Array, Data
+from ..._helpers.common import DataError, choose, suggestion, warn
+from ..._helpers.types import Array, Data
+from ..._inference.parameters.layout import Layout
 from ..base import Priors, SurvivalModel, cluster_notes
 from .draws import PanelOutcomes, carried_forward
 from .graph import CheckedPanel, Graph, source_and_target

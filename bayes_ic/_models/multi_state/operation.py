@@ -13,8 +13,8 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch import numba_funcify
 
-from ..._compat import with_pullback
-from ..._types import Array, Tensor
+from ..._helpers.compat import with_pullback
+from ..._helpers.types import Array, Tensor
 from .uniformisation import run_logliks
 
 

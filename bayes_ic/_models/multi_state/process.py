@@ -10,7 +10,7 @@ from scipy import special
 from ..._hazards.profiles import FirstStates, Profiles
 from ..._hazards.stretches import FirstOf, Stretches
 from ..._hazards.views import States
-from ..._types import Array, Times
+from ..._helpers.types import Array, Times
 from . import uniformisation
 from .graph import Graph
 

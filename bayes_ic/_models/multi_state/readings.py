@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from ..._baselines.bases import PolynomialCurve
-from ..._common import DataError
 from ..._data.cohort import Cohort
 from ..._hazards.profiles import distinct_rows
-from ..._inference.blocks import Block
-from ..._inference.derivatives import Jacobian, Trace
-from ..._inference.layout import BaselineBlock, Layout
-from ..._inference.nodes import Argument, Copies, Node, apply
-from ..._inference.parameters import Parameters
-from ..._inference.priors import GroupPrior, Prior
-from ..._inference.reports import Report, Subject
-from ..._maths import NUMPY
-from ..._types import Array, Namespace, Tensor
+from ..._helpers.common import DataError
+from ..._helpers.maths import NUMPY
+from ..._helpers.types import Array, Namespace, Tensor
+from ..._inference.autodiff.derivatives import Jacobian, Trace
+from ..._inference.autodiff.nodes import Argument, Copies, Node, apply
+from ..._inference.parameters.blocks import Block
+from ..._inference.parameters.layout import BaselineBlock, Layout
+from ..._inference.parameters.parameters import Parameters
+from ..._inference.parameters.reports import Report, Subject
+from ..._inference.priors.priors import GroupPrior, Prior
 from .graph import CheckedPanel
 
 MISCLASSIFIED = "misclassified"

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ... import _drawing, _labels
-from ..._common import DataError, check_level, listing, read_times, warn
-from ..._data.panels import as_text, matching
+from ..._data.responses.panels import matching
+from ..._helpers import drawing, plot_labels
+from ..._helpers.common import DataError, as_text, check_level, listing, read_times, warn
+from ..._helpers.types import Array, ArrayLike, Axes, Data, Grouping, Panels
 from ..._inference.estimates import Draws
-from ..._results import checks
+from ..._results.diagnose import predictive as checks
 from ..._results.row_times import by_row
 from ..._results.solution import Solution
 from ..._results.states import StatesDescription, StatesFit
 from ..._results.varying_effects import VaryingEffectsFit
-from ..._types import Array, ArrayLike, Axes, Data, Grouping, Panels
 from . import draws
 from .diagram import draw_readings, draw_states
 from .hidden import true_state_probabilities
@@ -162,7 +162,7 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
         if as_text(id) not in ids:
             raise DataError(f"The fit has no subject {id!r}. Its subjects are {listing(visits.panel.ids)}.")
         subject = ids.index(as_text(id))
-        axes = _drawing.time_axes(ax, cohort.time_name, "", f"Subject {ids[subject]}")
+        axes = drawing.time_axes(ax, cohort.time_name, "", f"Subject {ids[subject]}")
         draw_readings(
             axes, visits, self._solution.about.state_labels(), subject, self._true_states(np.array([subject]))
         )
@@ -375,20 +375,20 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
         """
         about = self._solution.about
         table = self.prevalence(None, by, seed=seed)
-        panels = _drawing.panels(ax, len(about.states.names))
+        panels = drawing.panels(ax, len(about.states.names))
         dots: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 3}
         if by is None:
             dots["color"] = "black"
         by_state = table.groupby("state", sort=False)
         for panel, name, (_, rows) in zip(panels, about.state_labels(), by_state, strict=True):
-            axes = _drawing.time_axes(panel, about.cohort.time_name, "Share of those followed", name)
+            axes = drawing.time_axes(panel, about.cohort.time_name, "Share of those followed", name)
             groups = {"": rows} if by is None else dict(list(rows.groupby("group", sort=False)))
             for k, group in enumerate(groups.values()):
                 band = (group[column] for column in ("time", "expected", "lower", "upper"))
-                _drawing.band(axes, *band, among=len(groups), color=_drawing.colour(k), linestyle="--")
-                axes.plot(group["time"], group["observed"], **{"color": _drawing.colour(k), **dots})
+                drawing.band(axes, *band, among=len(groups), color=drawing.colour(k), linestyle="--")
+                axes.plot(group["time"], group["observed"], **{"color": drawing.colour(k), **dots})
             axes.set_ylim(0)
-        _drawing.legend(axes, _drawing.key(list(groups), {"replicates (95%)": {"linestyle": "--"}, "observed": dots}))
+        drawing.legend(axes, drawing.key(list(groups), {"replicates (95%)": {"linestyle": "--"}, "observed": dots}))
         return np.array(panels)
 
     def plot_states(self, newdata: Data | None = None, ax: Axes | None = None, *, time: float | None = None) -> Axes:
@@ -421,9 +421,9 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
         rates = [self.hazard(newdata, [time], start=time, of=name)["estimate"] for name in graph.transitions]
         if len(rates[0]) > 1:
             raise DataError("A diagram shows the rates of one row of new data. Pass one.")
-        axes = _drawing.panels(ax, 1)[0]
+        axes = drawing.panels(ax, 1)[0]
         draw_states(axes, graph, about.state_labels(), [rate.iloc[0] for rate in rates])
-        axes.set_title(_drawing.wrapped(f"Transition rates at {_labels.at_time(time)}", 56), fontsize="medium")
+        axes.set_title(drawing.wrapped(f"Transition rates at {plot_labels.at_time(time)}", 56), fontsize="medium")
         return axes
 
     def impute(self, m: int = 20, *, seed: int | None = None) -> pd.DataFrame:

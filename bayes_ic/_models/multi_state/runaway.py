@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._hazards.curves import Curves
 from ..._hazards.profiles import distinct_rows
-from ..._types import Array
+from ..._helpers.types import Array
 from .graph import Graph
 from .uniformisation import MOST_MOVES
 

@@ -26,8 +26,8 @@ import math
 
 import numpy as np
 
-from ..._numba import compiled, inner
-from ..._types import Array
+from ..._helpers.compiling import compiled, inner
+from ..._helpers.types import Array
 
 MOST_MOVES = 20_000.0
 """The most expected moves in one stretch. Beyond it the likelihood is undefined, rather than slow."""

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._numba import compiled
-from ..._types import Array
+from ..._helpers.compiling import compiled
+from ..._helpers.types import Array
 
 _MOST_MOVES = 10_000
 """So many moves leave no memory of the stretch's start."""

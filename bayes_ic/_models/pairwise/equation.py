@@ -12,14 +12,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._common import listing, warn
 from ..._data.cohort import Cohort
-from ..._data.covariates import Covariates
-from ..._inference.curvature import covariance_factor
-from ..._inference.newton import Optimum, maximise
-from ..._inference.parameters import Parameters
-from ..._inference.region import Region
-from ..._types import Array
+from ..._data.formula.covariates import Covariates
+from ..._helpers.common import listing, warn
+from ..._helpers.types import Array
+from ..._inference.optimise.curvature import covariance_factor
+from ..._inference.optimise.newton import Optimum, maximise
+from ..._inference.parameters.parameters import Parameters
+from ..._inference.parameters.region import Region
 from ..equations import Equations, Root
 from .sums import LOGISTIC, REGRESSION, SELECTION, PairSums
 

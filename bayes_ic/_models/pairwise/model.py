@@ -6,15 +6,15 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from ..._common import DataError
 from ..._data.cohort import Cohort, Keywords
-from ..._data.covariates import Covariates
-from ..._data.design import MAX_CELLS
-from ..._inference.layout import Layout
-from ..._inference.parameters import Parameters
+from ..._data.formula.covariates import Covariates
+from ..._data.formula.design import MAX_CELLS
+from ..._helpers.common import DataError
+from ..._helpers.types import Data
+from ..._inference.parameters.layout import Layout
+from ..._inference.parameters.parameters import Parameters
 from ..._results.description import Description
 from ..._results.equation_fit import EquationFit
-from ..._types import Data
 from ..base import Priors, cluster_notes
 from ..equations import EquationModel
 from .equation import PairEquations

@@ -14,8 +14,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..._numba import compiled
-from ..._types import Array
+from ..._helpers.compiling import compiled
+from ..._helpers.types import Array
 
 LOGISTIC, SELECTION, REGRESSION = range(3)
 """The objectives: the selection model by logistic regression, the same by equation 7, and equation 8."""

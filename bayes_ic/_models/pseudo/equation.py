@@ -13,17 +13,17 @@ import numpy as np
 import pandas as pd
 
 from ..._baselines.specs import Spline
-from ..._common import DataError, listing
 from ..._data.choices import Choices, Restored
 from ..._data.cohort import Cohort, Keywords
-from ..._data.covariates import Covariates
-from ..._inference import gee
-from ..._inference.log_likelihood import Likelihood
-from ..._inference.objective import Objective
-from ..._inference.parameters import Parameters
+from ..._data.formula.covariates import Covariates
+from ..._helpers.common import DataError, listing
+from ..._helpers.types import Array
+from ..._inference.autodiff.log_likelihood import Likelihood
+from ..._inference.optimise import gee
+from ..._inference.optimise.objective import Objective
+from ..._inference.parameters.parameters import Parameters
 from ..._nonparametric import jackknife
 from ..._nonparametric.npmle import Curve
-from ..._types import Array
 from ..equations import Equations, Root
 from ..regression.assembly import describe
 from ..regression.likelihood import RegressionProblem

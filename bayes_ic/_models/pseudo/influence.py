@@ -14,20 +14,20 @@ import pandas as pd
 
 from ..._baselines.knots import weighted_quantiles
 from ..._baselines.specs import BaselineSample, Piecewise, Spline
-from ..._data.causes import Causes
 from ..._data.cohort import Cohort
-from ..._data.intervals import Intervals
+from ..._data.responses.causes import Causes
+from ..._data.responses.intervals import Intervals
 from ..._hazards.baseline_blocks import add_hazard
 from ..._hazards.curves import Curves
 from ..._hazards.sharing import add_parts
 from ..._hazards.stretches import Stretches
 from ..._hazards.views import HazardView
-from ..._inference.curvature import FLAT
-from ..._inference.layout import Layout
-from ..._inference.parameters import Parameters
-from ..._maths import gauss_legendre
-from ..._types import Array
-from ..._warning_filters import ignoring
+from ..._helpers.maths import gauss_legendre
+from ..._helpers.types import Array
+from ..._helpers.warning_filters import ignoring
+from ..._inference.optimise.curvature import FLAT
+from ..._inference.parameters.layout import Layout
+from ..._inference.parameters.parameters import Parameters
 from ..competing.likelihood import CompetingProblem
 from ..competing.process import Exits
 

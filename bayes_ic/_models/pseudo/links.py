@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from ..._common import DataError, choose
-from ..._maths import bisect
-from ..._types import Array
+from ..._helpers.common import DataError, choose
+from ..._helpers.maths import bisect
+from ..._helpers.types import Array
 
 Function = Callable[[Array], Array]
 LinkLike = str | Function | tuple[Function, Function]

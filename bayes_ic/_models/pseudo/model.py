@@ -8,17 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..._common import DataError, choose, listing, read_times
 from ..._data.cohort import Cohort, Keywords
-from ..._data.covariates import Covariates
-from ..._data.design import lone_terms
-from ..._data.intervals import check_informative
-from ..._inference import gee
-from ..._inference.layout import Layout
-from ..._inference.parameters import Parameters
-from ..._inference.priors import Prior
+from ..._data.formula.covariates import Covariates
+from ..._data.formula.design import lone_terms
+from ..._data.responses.intervals import check_informative
+from ..._helpers.common import DataError, choose, listing, read_times
+from ..._helpers.types import Array, ArrayLike, Data
+from ..._inference.optimise import gee
+from ..._inference.parameters.layout import Layout
+from ..._inference.parameters.parameters import Parameters
+from ..._inference.priors.priors import Prior
 from ..._nonparametric import emicm
-from ..._types import Array, ArrayLike, Data
 from ..base import Priors, cluster_notes, noted
 from ..equations import EquationModel
 from .equation import Pooled, PseudoEquations, PseudoValues

@@ -6,11 +6,11 @@ import functools
 
 import numpy as np
 
-from ..._common import TIE, DataError, listing, read_time, read_times
-from ..._data.causes import read_causes
 from ..._data.cohort import Cohort
-from ..._data.intervals import check_informative
-from ..._types import Array, ArrayLike
+from ..._data.responses.causes import read_causes
+from ..._data.responses.intervals import check_informative
+from ..._helpers.common import TIE, DataError, listing, read_time, read_times
+from ..._helpers.types import Array, ArrayLike
 from . import influence
 from .influence import OTHER, UNKNOWN, WANTED, Influence, Sample
 

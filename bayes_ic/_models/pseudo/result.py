@@ -8,17 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ... import _drawing, _labels
-from ..._common import TIE, DataError, check_level, listing, read_times, warn
-from ..._data.covariates import new_rows
+from ..._data.formula.covariates import new_rows
 from ..._hazards.profiles import Profiles
-from ..._results import curve_styles
+from ..._helpers import drawing, plot_labels
+from ..._helpers.common import TIE, DataError, check_level, listing, read_times, warn
+from ..._helpers.types import Array, ArrayLike, Axes, Data
 from ..._results.description import Description
+from ..._results.display import curve_styles
 from ..._results.equation_fit import EquationFit
-from ..._results.predictions import tidy
+from ..._results.intervals.uncertainty import sampling_variance
+from ..._results.predict.predictor import tidy
 from ..._results.solution import Solution
-from ..._results.uncertainty import sampling_variance
-from ..._types import Array, ArrayLike, Axes, Data
 from .equation import PseudoEquations
 from .links import read_link
 from .quantities import InfluenceValues
@@ -153,9 +153,9 @@ class PseudoFit(EquationFit):
         """Draw the predictions at the model's times as points with intervals."""
         rows = curve_styles.of_profiles(self._solution.cohort, self._profiles(newdata))
         table = self._predict(quantity, newdata, None, level)[["estimate", "lower", "upper"]].to_numpy()
-        axes = _drawing.time_axes(ax, self._solution.cohort.time_name, _NAMES[quantity][1])
+        axes = drawing.time_axes(ax, self._solution.cohort.time_name, _NAMES[quantity][1])
         lines = {}
-        colours = _drawing.colours(axes, [row.colour for row in rows])
+        colours = drawing.colours(axes, [row.colour for row in rows])
         times = self._solution.about.times
         # Rows are shifted sideways, so that their intervals do not hide each other.
         shifts = 0.4 * np.diff(times, prepend=0).min() * (np.arange(len(rows)) - (len(rows) - 1) / 2) / len(rows)
@@ -165,7 +165,7 @@ class PseudoFit(EquationFit):
             lines[row.name] = axes.errorbar(times + shift, estimate, margins, fmt="o", color=colour, markersize=4)
         axes.set_xticks(times, [f"{time:.3g}" for time in times])
         axes.set_ylim(0, 1.02 if quantity == "survival" else None)
-        _drawing.legend(axes, lines)
+        drawing.legend(axes, lines)
         return axes
 
     def _plot_means(self, quantity: str, newdata: Data | None, ax: Axes | None, level: float) -> Axes:
@@ -175,12 +175,12 @@ class PseudoFit(EquationFit):
             row.name or "All subjects"
             for row in curve_styles.of_profiles(self._solution.cohort, self._profiles(newdata))
         ]
-        column, labels = _drawing.without_shared_column(labels)
-        horizon = _labels.at_time(table["horizon"].iloc[0]).removeprefix("time ")
+        column, labels = drawing.without_shared_column(labels)
+        horizon = plot_labels.at_time(table["horizon"].iloc[0]).removeprefix("time ")
         title = f"{_NAMES[quantity][1]} up to {horizon}, with {100 * level:g}% interval"
-        axes = _drawing.forest(ax, table[["estimate", "lower", "upper"]].to_numpy(), labels, title, False)
+        axes = drawing.forest(ax, table[["estimate", "lower", "upper"]].to_numpy(), labels, title, False)
         if column is not None:
-            axes.set_title(_drawing.wrapped(f"By {column}", 48), fontsize="medium")
+            axes.set_title(drawing.wrapped(f"By {column}", 48), fontsize="medium")
         axes.set_xlim(min(0, table["lower"].min()), max(table["horizon"].iloc[0], table["upper"].max()))
         return axes
 

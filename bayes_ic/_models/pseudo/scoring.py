@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._common import DataError
-from ..._data.intervals import Intervals
-from ..._inference.priors import Prior
+from ..._data.responses.intervals import Intervals
+from ..._helpers.common import DataError
+from ..._helpers.types import Array, Data
+from ..._inference.priors.priors import Prior
 from ..._results.validation.samples import Sample
 from ..._results.validation.scoring import Predictions, Scoring, Target
-from ..._types import Array, Data
 from ..regression.scoring import flexible_hazards
 
 

@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..._common import listing
 from ..._data.cohort import Cohort
-from ..._data.covariates import Covariates
-from ..._types import Array
+from ..._data.formula.covariates import Covariates
+from ..._helpers.common import listing
+from ..._helpers.types import Array
 
 _LEVEL = 0.02
 """The significance level of all the tests together."""

@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from ..._common import DataError, Setting
-from ..._inference.layout import Layout
-from ..._inference.nodes import Node, apply
-from ..._inference.priors import Prior
-from ..._inference.probabilities import Probability
-from ..._maths import NUMPY
-from ..._types import Array, Namespace, Tensor
+from ..._helpers.common import DataError, Setting
+from ..._helpers.maths import NUMPY
+from ..._helpers.types import Array, Namespace, Tensor
+from ..._inference.autodiff.nodes import Node, apply
+from ..._inference.parameters.layout import Layout
+from ..._inference.parameters.probabilities import Probability
+from ..._inference.priors.priors import Prior
 
 NAMES = ("sensitivity", "specificity")
 _FIRST_GUESS = 0.9

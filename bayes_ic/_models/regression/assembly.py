@@ -10,12 +10,11 @@ import numpy as np
 from ..._baselines import specs
 from ..._baselines.bases import StepCurve
 from ..._baselines.specs import BaselineSample, Piecewise, Spline, Steps
-from ..._common import TIE, DataError, warn
 from ..._data.choices import Restored
 from ..._data.cohort import Cohort, Keywords
-from ..._data.covariates import Covariates
-from ..._data.intervals import Intervals
-from ..._data.screening import Screening
+from ..._data.formula.covariates import Covariates
+from ..._data.responses.intervals import Intervals
+from ..._data.responses.screening import Screening
 from ..._hazards.additive import additive_effects
 from ..._hazards.baseline_blocks import add_hazard, describe_baselines, samples_by_stratum
 from ..._hazards.curves import Curves
@@ -25,19 +24,20 @@ from ..._hazards.hazard import Hazard
 from ..._hazards.parts import Part, add_log_odds, add_part
 from ..._hazards.time_effects import TimeEffects, event_bounds, read_shapes
 from ..._hazards.views import HazardView, View
-from ..._inference.layout import Layout
-from ..._inference.parameters import Parameters
+from ..._helpers.common import TIE, DataError, warn
+from ..._helpers.types import Array, Data
+from ..._inference.parameters.layout import Layout
+from ..._inference.parameters.parameters import Parameters
 from ..._results.description import SurvivalDescription
-from ..._types import Array, Data
 from ..base import cluster_notes, noted
 from .components import Censoring, Scheme, Wrapper
 from .cure_option import Cure, ends_of_events, samples_of_susceptible
-from .cutoff import Cutoff
+from .delays.cutoff import Cutoff
+from .delays.origin import UncertainOrigin
 from .likelihood import RegressionProblem
 from .options import ADDITIVE, PH, PO, Link, Options, check_together
-from .origin import UncertainOrigin
 from .prevalence_curves import CurvesWithPrevalence
-from .screening_options import ScreeningOptions
+from .screening.setup import ScreeningOptions
 
 _HELD_OVER_A_GAP = {"same_row": "the row that ends it", "previous_row": "the row that begins it"}
 

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from ..._data.intervals import Intervals
+from ..._data.responses.intervals import Intervals
 from ..._hazards.curves import Curves
 from ..._hazards.distributions import Distribution, renumbered
 from ..._hazards.outcomes import Outcomes
 from ..._hazards.profiles import Profiles
+from ..._helpers.types import Array
+from ..._inference.autodiff.log_likelihood import Terms
 from ..._inference.estimates import Laplace
-from ..._inference.log_likelihood import Terms
 from ..._inference.problem import Problem
-from ..._types import Array
 
 
 class Component:

@@ -12,17 +12,17 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from ..._common import TIE
-from ..._data.intervals import Intervals
+from ..._data.responses.intervals import Intervals
 from ..._hazards.distributions import Distribution, negated, renumbered, summed
 from ..._hazards.hazard import Hazard
 from ..._hazards.parts import Part
 from ..._hazards.profiles import Profiles
 from ..._hazards.views import HazardView, View
-from ..._inference.log_likelihood import Terms
-from ..._inference.nodes import Node, Sum, apply
-from ..._maths import softplus
-from ..._types import Array, Namespace, Tensor, Times
+from ..._helpers.common import TIE
+from ..._helpers.maths import softplus
+from ..._helpers.types import Array, Namespace, Tensor, Times
+from ..._inference.autodiff.log_likelihood import Terms
+from ..._inference.autodiff.nodes import Node, Sum, apply
 from .fractions import NOBODY
 
 

@@ -6,15 +6,15 @@ import numpy as np
 from scipy import special
 
 from ..._baselines.specs import Baseline, BaselineSample, Piecewise, Spline, Steps
-from ..._common import DataError, listing
 from ..._data.cohort import Cohort
-from ..._data.intervals import check_informative
+from ..._data.responses.intervals import check_informative
 from ..._hazards.curves import Curves
 from ..._hazards.distributions import Distribution
 from ..._hazards.hazard import Hazard
 from ..._hazards.parts import Part
 from ..._hazards.profiles import Profiles
-from ..._types import Array
+from ..._helpers.common import DataError, listing
+from ..._helpers.types import Array
 from .cure import CureDistribution, Everybody, Susceptible, among_susceptible
 from .fractions import Fraction
 

@@ -7,18 +7,18 @@ import functools
 import numpy as np
 from scipy import optimize
 
-from ..._common import DataError, listing
 from ..._data.cohort import Cohort
 from ..._hazards.curves import Curves
 from ..._hazards.parts import Part
 from ..._hazards.profiles import distinct_rows
-from ..._inference.blocks import Block
+from ..._helpers.common import DataError, listing
+from ..._helpers.types import Array
+from ..._inference.autodiff.log_likelihood import Terms
 from ..._inference.estimates import Laplace
-from ..._inference.laplace import approximate
-from ..._inference.log_likelihood import Terms
-from ..._inference.penalties import pins
+from ..._inference.optimise.laplace import approximate
+from ..._inference.parameters.blocks import Block
+from ..._inference.parameters.penalties import pins
 from ..._inference.problem import Problem
-from ..._types import Array
 from .components import Wrapper
 
 NOBODY = -25.0

@@ -9,21 +9,21 @@ import numpy as np
 from ..._baselines import turnbull
 from ..._baselines.families import ParametricCurve
 from ..._baselines.specs import survived_until
-from ..._data.separation import separating_terms
+from ..._data.formula.separation import separating_terms
 from ..._hazards.curves import Curves
 from ..._hazards.distributions import Distribution, HazardDistribution
 from ..._hazards.hazard import survived
-from ..._hazards.hazards_problem import HazardsProblem
+from ..._hazards.problem import HazardsProblem
 from ..._hazards.profiles import Profiles
+from ..._helpers.maths import log_failure
+from ..._helpers.types import Array
+from ..._inference.autodiff.log_likelihood import Likelihood, Terms
+from ..._inference.autodiff.nodes import Apply
 from ..._inference.estimates import Laplace
-from ..._inference.laplace import unbounded
-from ..._inference.log_likelihood import Likelihood, Terms
-from ..._inference.newton import Optimum, maximise
-from ..._inference.nodes import Apply
-from ..._inference.objective import Objective
+from ..._inference.optimise.laplace import unbounded
+from ..._inference.optimise.newton import Optimum, maximise
+from ..._inference.optimise.objective import Objective
 from ..._inference.problem import Problem
-from ..._maths import log_failure
-from ..._types import Array
 from .components import Component, Scheme, Wrapper
 
 _PILOT = 6000

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 from ..._baselines.specs import Baseline, Piecewise, Spline, Weibull
 from ..._data.cohort import Keywords
-from ..._types import Data
+from ..._helpers.types import Data
 from ..base import Priors, SurvivalModel
 from .accuracy import Assay
 from .assembly import describe

@@ -8,9 +8,9 @@ import numpy as np
 
 from ..._baselines import specs
 from ..._baselines.specs import Baseline, Steps
-from ..._common import DataError
 from ..._data.cohort import Cohort
 from ..._hazards.time_effects import Shapes
+from ..._helpers.common import DataError
 from ..._results.description import TRY_DEFAULT_KNOTS
 from ..base import Priors
 from .accuracy import Assay, check_probability

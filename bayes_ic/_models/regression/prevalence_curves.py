@@ -13,16 +13,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..._common import TIE, listing, warn
 from ..._data.cohort import Cohort
-from ..._data.screening import FOUND, Screened
+from ..._data.responses.screening import FOUND, Screened
 from ..._data.table import Table
 from ..._hazards.curves import Curves
 from ..._hazards.parts import Part
 from ..._hazards.profiles import Profiles
 from ..._hazards.views import View
-from ..._types import Array
-from .prevalence import EstimatedPrevalence, Prevalence, WithPrevalent
+from ..._helpers.common import TIE, listing, warn
+from ..._helpers.types import Array
+from .screening.prevalence import EstimatedPrevalence, Prevalence, WithPrevalent
 
 CURVES_BEGIN = "Curves begin with the prevalence"
 """The first words of the warnings here, which concern curves and not the prevalent fraction itself."""

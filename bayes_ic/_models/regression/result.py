@@ -9,24 +9,24 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..._common import DataError
 from ..._data.table import as_frame
 from ..._hazards.grouped import with_random_effects
 from ..._hazards.profiles import Profiles
 from ..._hazards.time_effects import TimeEffects
-from ..._results.hypotheses import efficient, quadratic_form, restricted
+from ..._helpers.common import DataError
+from ..._helpers.types import Array, Data
+from ..._helpers.warning_filters import ignoring
+from ..._results.effects.hypotheses import efficient, quadratic_form, restricted
 from ..._results.one_event import OneEventFit
-from ..._results.predictions import Predictor, tidy
+from ..._results.predict.predictor import Predictor, tidy
 from ..._results.solution import Solution
 from ..._results.varying_effects import VaryingEffectsFit
-from ..._types import Array, Data
-from ..._warning_filters import ignoring
 from .assembly import RegressionDescription, assemble
 from .cure_option import Cure
 from .fractions import NOBODY
-from .prevalence import EstimatedPrevalence, Prevalence
 from .prevalence_curves import CURVES_BEGIN
 from .scoring import RegressionScoring
+from .screening.prevalence import EstimatedPrevalence, Prevalence
 
 
 class RegressionFit(OneEventFit):

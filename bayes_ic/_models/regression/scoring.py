@@ -8,16 +8,16 @@ import numpy as np
 import pandas as pd
 
 from ..._baselines.specs import Spline
-from ..._common import DataError
 from ..._data.cohort import Keywords
-from ..._data.intervals import Intervals
+from ..._data.responses.intervals import Intervals
 from ..._hazards.outcomes import Outcomes
 from ..._hazards.profiles import Profiles
-from ..._inference.log_likelihood import Terms
-from ..._inference.priors import Prior
+from ..._helpers.common import DataError
+from ..._helpers.types import Array, Data
+from ..._inference.autodiff.log_likelihood import Terms
+from ..._inference.priors.priors import Prior
 from ..._results.validation.samples import Sample
 from ..._results.validation.scoring import BySubject, Scoring, Target, with_subjects
-from ..._types import Array, Data
 from .assembly import describe
 from .components import Censoring
 from .options import PH, Options

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._common import TIE, DataError, check_size, listing, read_times, warn
-from ..._types import Array, ArrayLike
+from ..._helpers.common import TIE, DataError, check_size, listing, read_times, warn
+from ..._helpers.types import Array, ArrayLike
 from . import measures
 from .measures import Measure
 from .reference import Reference, default_reference, standardised

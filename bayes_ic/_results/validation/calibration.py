@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ... import _drawing, _labels
-from ..._types import Array, Axes
+from ..._helpers import drawing, plot_labels
+from ..._helpers.types import Array, Axes
 from . import measures
 from .assessment import Assessment
 from .reference import Resolved
@@ -57,7 +57,7 @@ def _names_and_colours(assessment: Assessment) -> tuple[list[str], Sequence[int]
     targets = [str(target) for target in assessment.targets]
     if not assessment.scoring.target_prefix or len(targets) == 1:
         return [target.replace("_", " ") for target in targets], range(len(targets))
-    return _labels.cause_names(targets), range(1, len(targets) + 1)
+    return plot_labels.cause_names(targets), range(1, len(targets) + 1)
 
 
 def plot(assessment: Assessment, ax: Axes | None, level: float) -> Axes:
@@ -66,15 +66,15 @@ def plot(assessment: Assessment, ax: Axes | None, level: float) -> Axes:
     reference = assessment.reference(0)
     weights = assessment.weights(time)
     groups = int(np.clip(weights.sum() // _SUBJECTS_IN_GROUP, 2, _MOST_GROUPS))
-    axes = _drawing.axes(ax, f"Predicted risk by {_labels.at_time(time)}", "Observed risk")
+    axes = drawing.axes(ax, f"Predicted risk by {plot_labels.at_time(time)}", "Observed risk")
     targets = assessment.targets
     entries = {}
     largest = 0.0
     names, numbers = _names_and_colours(assessment)
-    for position, (target, colour) in enumerate(zip(targets, _drawing.colours(axes, numbers), strict=True)):
+    for position, (target, colour) in enumerate(zip(targets, drawing.colours(axes, numbers), strict=True)):
         risk = -np.expm1(-assessment.hazard(position, 0))
         curve = binned_risks(assessment, risk, reference.risk(target, time), _POINTS_ON_CURVE, level, _NEIGHBOURS)
-        line = _drawing.band(axes, *curve, among=len(targets), color=colour)
+        line = drawing.band(axes, *curve, among=len(targets), color=colour)
         predicted, observed, lower, upper = binned_risks(
             assessment, risk, reference.status(target, time), groups, level
         )
@@ -88,5 +88,5 @@ def plot(assessment: Assessment, ax: Axes | None, level: float) -> Axes:
     (entries["perfect calibration"],) = axes.plot([0, 1], [0, 1], "--", color="grey", linewidth=0.8, zorder=0)
     end = min(1.0, 1.08 * largest) or 1.0
     axes.set(xlim=(0, end), ylim=(0, end))
-    _drawing.legend(axes, entries)
+    drawing.legend(axes, entries)
     return axes

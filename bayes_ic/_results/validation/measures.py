@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from ..._types import Array
+from ..._helpers.types import Array
 from .reference import Reference, Resolved
 from .samples import Sample
 

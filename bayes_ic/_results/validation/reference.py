@@ -8,11 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..._common import ConvergenceWarning, DataError, warn
+from ..._helpers.common import ConvergenceWarning, DataError, warn
+from ..._helpers.types import Array, Data
+from ..._helpers.warning_filters import ignoring
 from ..._inference.estimates import Laplace
-from ..._inference.priors import Prior
-from ..._types import Array, Data
-from ..._warning_filters import ignoring
+from ..._inference.priors.priors import Prior
 from ..description import Description
 from ..fit import Fit, solution_of
 from ..solution import Solution

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._types import Array
+from ..._helpers.types import Array
 
 _MOST_GROUPS = 8
 _LEAST_EVENTS = 30

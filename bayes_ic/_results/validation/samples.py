@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from ..._data.cohort import Cohort, Keywords
-from ..._data.design import categorical_columns
-from ..._data.formula import split_sides
+from ..._data.formula.design import categorical_columns
+from ..._data.formula.parsing import split_sides
 from ..._data.table import CODED, Table, as_frame
-from ..._types import Array, Data, Rows
+from ..._helpers.types import Array, Data, Rows
 from ..description import Description
 
 Records = Any

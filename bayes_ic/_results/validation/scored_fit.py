@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import pandas as pd
 
-from ..._common import ConvergenceWarning, check_level, read_time, warn
-from ..._types import ArrayLike, Axes, Data
+from ..._helpers.common import ConvergenceWarning, check_level, read_time, warn
+from ..._helpers.types import ArrayLike, Axes, Data
 from ..fit import Fit
 from . import calibration
 from .assessment import Assessment, checked_times

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._common import TIE, DataError, warn
 from ..._data.cohort import Cohort
 from ..._data.table import Table
 from ..._hazards.curves import Curves
 from ..._hazards.hazard import Hazard
 from ..._hazards.profiles import Profiles, Shift
 from ..._hazards.views import HazardView, View
-from ..._inference.log_likelihood import Terms
-from ..._inference.nodes import Sum
-from ..._inference.priors import Prior
-from ..._types import Array, Data
+from ..._helpers.common import TIE, DataError, warn
+from ..._helpers.types import Array, Data
+from ..._inference.autodiff.log_likelihood import Terms
+from ..._inference.autodiff.nodes import Sum
+from ..._inference.priors.priors import Prior
 from ..description import Description, SurvivalDescription
 from ..fit import Fit, solution_of
 from .samples import Records, Sample, independent_units, read_cohort

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayes_ic as bic
-from bayes_ic._maths import NUMPY
+from bayes_ic._helpers.maths import NUMPY
 
 TAUS = [1e-9, 1e-3, 0.3, 0.9]
 COPULAS = [family(tau) for family in (bic.Gumbel, bic.Clayton, bic.Frank) for tau in TAUS]

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, linalg
 
 import bayes_ic as bic
-from bayes_ic._maths import NUMPY
+from bayes_ic._helpers.maths import NUMPY
 from bayes_ic._models.illness_death.process import passage
 
 TRANSITIONS = ["0->1", "0->2", "1->2"]

@@ -1,0 +1,52 @@
+"""Covariates as a model uses them: checked, centred, and replayed on new rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from ..._helpers.common import DataError, listing
+from ..._helpers.types import Array, Data
+from ..table import Table, as_frame
+from .design import Design, centre_and_spread, check_rank
+
+
+class Covariates:
+    """A design of full rank, centred on its weighted means.
+
+    `matrix` has shape (rows, coefficients). `centre` has each column's mean and `spread` a typical contrast in it, both
+    of shape (coefficients,). `groups` has the names of the columns that each term of the formula made.
+    """
+
+    def __init__(self, design: Design, weights: Array, strata: Array) -> None:
+        check_rank(design.matrix, design.names, strata)
+        self.design = design
+        self.names = design.names
+        self.groups = design.terms
+        self.centre, self.spread = centre_and_spread(design.matrix, weights)
+        self.matrix = design.matrix - self.centre
+
+    @property
+    def index(self) -> pd.Index:
+        return pd.Index(self.names, name="term", dtype=object)
+
+    def encode(self, table: Table | None) -> Array:
+        """The centred design matrix of new rows, or of the fitted ones for None."""
+        return self.matrix if table is None else self.design.replay(table) - self.centre
+
+
+def new_rows(newdata: Data, columns: Sequence[str], optional: Sequence[str] = ()) -> tuple[Table, pd.DataFrame]:
+    """The needed columns of new data, and the columns that label their predictions."""
+    frame = as_frame(newdata)
+    if not len(frame):
+        raise DataError("The new data have no rows. Leave them out for the average over the sample.")
+    if absent := [name for name in columns if name not in frame.columns]:
+        raise DataError(
+            f"There is no column {absent[0]!r} in the new data, which need every covariate: {listing(columns, 20)}. "
+            "To set one and average over the others, use contrast() or plot(by=)."
+        )
+    table = Table.select(frame, [*columns, *(name for name in optional if name in frame.columns)])
+    labels = table.frame.drop(columns="row", errors="ignore")
+    labels.insert(0, "row", frame.index.to_flat_index())
+    return table, labels

@@ -1,0 +1,1 @@
+"""Each way of recording an outcome, read into arrays and checked."""

@@ -1,0 +1,1 @@
+"""Likelihoods as trees of nodes, with exact first and second derivatives."""

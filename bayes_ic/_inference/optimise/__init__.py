@@ -1,0 +1,1 @@
+"""Finding a mode, and the normal approximation around it."""

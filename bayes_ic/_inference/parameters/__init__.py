@@ -1,0 +1,1 @@
+"""The parameter vector: its blocks, bounds and scales."""

@@ -1,0 +1,353 @@
+"""NUTS by nutpie, on the posterior whitened by its Laplace approximation.
+
+A posterior is evaluated from a tape. If it needs a prior whose formula no tape has, the PyMC model is compiled. If it
+is too large for a tape, its graph is compiled with every data array as an argument. A second data set of the same
+structure then reuses the function, and PyTensor's disk cache serves later processes. Either reaches nutpie as a plain
+function: `nutpie.compile_pymc_model` would spend ten times as long, in every process, on its own way of passing arrays.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import sys
+import threading
+import timeit
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, TypedDict
+
+import numpy as np
+
+from ..._helpers import compat
+from ..._helpers.common import DataError, listing
+from ..._helpers.compiling import is_ready
+from ..._helpers.maths import NUMPY
+from ..._helpers.types import Array, Tensor
+from ..estimates import Draws
+from ..optimise.curvature import covariance_factor
+from ..optimise.objective import Objective
+from ..precision import double_precision
+from ..problem import Guide, Problem
+from ..tape import interpreter
+from .posterior import Density, TapedPosterior, has_recordable_priors
+from .root_scale import RootScale
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+Gradient = Callable[..., tuple[float, Array]]
+MAX_R_HAT = 1.01
+LEAST_ESS = 400
+STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "logp": "lp",
+    "depth": "tree_depth",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+}
+_THREADED_SECONDS = 60e-6
+"""With a faster gradient, chains gain less from running side by side than it costs to take turns at Python."""
+_TAPED_CELLS = 25_000_000
+"""Each chain has its own copy of a tape's memory."""
+_gradients: dict[object, Gradient] = {}
+_compiling = threading.Lock()
+
+
+def _announce(aloud: bool) -> None:
+    if aloud:
+        print("Compiling the model for the sampler...", file=sys.stderr, flush=True)
+
+
+def _scale(objective: Objective) -> RootScale:
+    return RootScale(objective.parameters.blocks, objective.parameters.size)
+
+
+def _is_small(problem: Problem) -> bool:
+    """Return whether the sample is small enough to try a tape."""
+    return len(problem.joint.weights) * (problem.parameters.size + 20) <= _TAPED_CELLS
+
+
+def _taped(problem: Problem, guide: Guide, mode: Array, factor: Array) -> TapedPosterior | None:
+    """Return the posterior on a tape, or None if a tape cannot or should not serve."""
+    if not _is_small(problem):
+        return None
+    try:
+        taped = TapedPosterior(guide.objective, problem.joint, mode, factor, guide.latent)
+    except NotImplementedError:
+        return None
+    return taped if taped.cells <= _TAPED_CELLS else None
+
+
+@double_precision
+def _gradient(
+    objective: Objective, mode: Array, factor: Array, aloud: bool = False
+) -> tuple[Gradient, tuple[Array, ...]]:
+    """Return the compiled log posterior and gradient of a whitened point, and the arrays to pass after the point."""
+    import pytensor
+    import pytensor.tensor as pt
+
+    inputs = [pt.dvector()]
+    arrays = []
+
+    def hold(array: Array) -> Tensor:
+        arrays.append(np.array(array, order="C"))
+        inputs.append(pt.tensor(dtype=arrays[-1].dtype, shape=(None,) * arrays[-1].ndim))
+        return inputs[-1]
+
+    u, log_jacobian = _scale(objective).to_u(pt, hold(mode) + hold(factor) @ inputs[0], hold)
+    theta = objective.parameters.transform.constrain(pt, u, hold)
+    value = objective.likelihood.total_graph(theta, hold) + objective.prior.log(pt, u, hold) + log_jacobian
+    key = objective.likelihood.by_subject.structure(), objective.parameters.transform.structure()
+    with _compiling:
+        if key not in _gradients:
+            _announce(aloud)
+            outputs = [value, pt.grad(value, inputs[0])]
+            function = pytensor.function(inputs, outputs, mode="NUMBA", on_unused_input="ignore")
+            function(np.zeros_like(mode), *arrays)
+            _gradients[key] = function.vm.jit_fn
+    return _gradients[key], tuple(arrays)
+
+
+@functools.cache
+def _without_lock(function: Gradient) -> Gradient:
+    """Return a compiled function that releases Python's global lock, so that chains run side by side."""
+    import numba
+
+    return numba.njit(nogil=True)(lambda *arguments: function(*arguments))
+
+
+def _bound(function: Gradient, arrays: tuple[Array, ...]) -> Density:
+    """Return a compiled function as a function of the point alone."""
+
+    def density(point: Array) -> tuple[float, Array]:
+        value, gradient = function(point, *arrays)
+        return float(value), gradient
+
+    return density
+
+
+class Settings(TypedDict):
+    """The sampler's settings, by nutpie's names."""
+
+    draws: int
+    tune: int
+    chains: int
+    cores: int | None
+    seed: int
+    target_accept: float
+    progress_bar: bool
+
+
+def _noting_errors(density: Density, errors: list[Exception]) -> Density:
+    """Return a density that also adds its exceptions to `errors`, since nutpie replaces them with its own."""
+
+    def noting(point: Array) -> tuple[float, Array]:
+        try:
+            return density(point)
+        except Exception as error:
+            errors.append(error)
+            raise
+
+    return noting
+
+
+def _chains(make: Callable[[], Density], centre: Array, settings: Settings) -> Draws:
+    """Run the chains, each from a random start within 1 of the centre, and return their draws."""
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    trial = functools.partial(make(), centre)  # its first call compiles, before the chains start
+    if min(timeit.repeat(trial, number=1, repeat=4)) < _THREADED_SECONDS:
+        settings = settings | {"cores": 1}
+    errors: list[Exception] = []
+    sampler = from_pyfunc(
+        len(centre),
+        lambda: _noting_errors(make(), errors),
+        lambda *seeds: lambda point: {"whitened": point.copy()},
+        [np.dtype(float)],
+        [centre.shape],
+        ["whitened"],
+        make_initial_point_fn=lambda seed: centre + np.random.default_rng(seed).uniform(-1, 1, len(centre)),
+    )
+    running = nutpie.sample(sampler, save_warmup=False, blocking=False, **settings)
+    try:  # left to itself, nutpie answers Ctrl-C by returning the draws so far
+        trace = running.wait()
+    except BaseException:
+        with contextlib.suppress(BaseException):  # after a chain has failed, this fails too, with a Rust panic
+            running.cancel()
+        if not errors:
+            raise
+    if errors:
+        raise errors[0]
+    statistics = {ours: trace.sample_stats[theirs].to_numpy() for theirs, ours in STATISTICS.items()}
+    return Draws(trace.posterior["whitened"].to_numpy(), statistics, details={"seed": settings["seed"]})
+
+
+def run(problem: Problem, settings: Settings) -> Draws | None:
+    """Return posterior draws, or None if the priors or the random effects call for `run_model`.
+
+    The draws are of `u` if all the priors are in its `density`, and otherwise of `theta` and any random effects.
+    """
+    plain = problem.parameters.plain
+    if not (plain or (has_recordable_priors(problem.parameters) and _is_small(problem))):
+        return None
+    guide = problem.guide()
+    scale = _scale(guide.objective)
+    mode, jacobian = scale.from_u(guide.mode)
+    factor = covariance_factor(jacobian.T @ guide.information @ jacobian)[0]
+    if not np.isfinite(factor).all():
+        raise DataError("The posterior cannot be evaluated near its mode. Check the scale of the priors.")
+    make: Callable[[], Density]
+    if taped := _taped(problem, guide, mode, factor):
+        make = taped.density
+        _announce(settings["progress_bar"] and not is_ready(interpreter.run))
+    elif plain:
+        function, arrays = _gradient(guide.objective, mode, factor, settings["progress_bar"])
+        if settings["cores"] != 1:
+            function = _without_lock(function)
+        make = functools.partial(_bound, function, arrays)
+    else:
+        return None
+    centre = np.zeros(taped.size if taped else len(mode))
+    draws = _chains(make, centre, settings)
+    if taped and not plain:
+        draws.points, draws.statistics["log_prior"] = taped.reported(draws.points)
+        draws.details["scale"] = "theta"
+    else:
+        draws.points = scale.to_u(NUMPY, mode + draws.points @ factor.T)[0]
+    conclude(draws, problem, settings["target_accept"])
+    return draws
+
+
+def _as_one_vector(model: pm.Model, starts: list[Array]) -> tuple[Tensor, dict[Tensor, Tensor]]:
+    """Return one vector for all of a model's variables, and the replacements that put a graph in terms of it.
+
+    They also make every shape a constant. Inferring shapes takes PyTensor minutes for several random terms.
+    """
+    import pytensor.tensor as pt
+
+    ends = np.cumsum([start.size for start in starts])
+    point = pt.tensor(dtype="float64", shape=(int(ends[-1]),))
+    replacements = {
+        variable: point[end - start.size : end] if start.ndim else point[end - 1]
+        for variable, start, end in zip(model.value_vars, starts, ends.tolist(), strict=True)
+    }
+    replacements |= {length: pt.constant(length.get_value()) for length in model.dim_lengths.values()}
+    return point, replacements
+
+
+def _walks(model: pm.Model, starts: list[Array], problem: Problem) -> tuple[Array, RootScale]:
+    """Return where the walks under the default prior lie in the vector of a model's variables, and their scale."""
+    ends = np.cumsum([start.size for start in starts])
+    names = [variable.name for variable in model.value_vars]
+    places = dict(zip(names, np.split(np.arange(ends[-1]), ends[:-1]), strict=True))
+    positions: list[int] = []
+    blocks = []
+    for block in problem.parameters.blocks:
+        if block.jumps is not None:
+            blocks.append(replace(block, start=len(positions)))
+            positions += [*places[f"{block.name}_level"], *places[f"{block.name}_changes"]]
+    return np.array(positions, int), RootScale(blocks, len(positions))
+
+
+@double_precision
+def run_model(model: pm.Model, names: Sequence[str], problem: Problem, settings: Settings) -> Draws:
+    """Return posterior draws of `theta` under any priors, by compiling the PyMC model itself.
+
+    The variables with these `names` make up `theta`.
+    """
+    import pytensor.tensor as pt
+    from pymc.pytensorf import compile as pymc_compile
+    from pymc.pytensorf import rewrite_pregrad
+    from pytensor.graph.replace import graph_replace
+
+    _announce(settings["progress_bar"])
+    start = model.initial_point()
+    theta_parts = model.replace_rvs_by_values([model[name] for name in names])
+    theta = pt.concatenate([part.flatten() for part in theta_parts])
+    not_latent = [variable for variable in model.free_RVs if not variable.name.endswith(tuple(problem.latent_names))]
+    prior = model.logp(not_latent, jacobian=False)
+    starts = [start[variable.name] for variable in model.value_vars]
+    point, replacements = _as_one_vector(model, starts)
+    value, theta, prior = graph_replace([model.logp(), theta, prior], replacements, strict=False)
+    centre = np.hstack(starts)
+    walks, scale = _walks(model, starts, problem)
+    moved = point
+    if scale:
+        moved = pt.tensor(dtype="float64", shape=centre.shape)
+        u, log_jacobian = scale.to_u(pt, moved[walks], pt.as_tensor)
+        value = graph_replace(value, {point: pt.set_subtensor(moved[walks], u)}) + log_jacobian
+        centre[walks] = scale.from_u(centre[walks])[0]
+    value = rewrite_pregrad(value)
+
+    def compiled(argument: Tensor, outputs: list[Tensor]) -> Callable[[Array], Sequence[Array]]:
+        return pymc_compile([argument], outputs, mode="NUMBA").vm.jit_fn
+
+    with _compiling:
+        function = compiled(moved, [value, pt.grad(value, moved)])
+        record = compiled(point, [pt.concatenate([theta, prior[None]])])
+
+    def density(point: Array) -> tuple[float, Array]:
+        value, gradient = function(point)
+        return float(value), gradient
+
+    draws = _chains(lambda: density, centre, settings | {"cores": 1})
+    draws.points[..., walks] = scale.to_u(NUMPY, draws.points[..., walks])[0]
+    recorded = np.array([[record(np.array(draw))[0] for draw in chain] for chain in draws.points])
+    draws.points = recorded[..., :-1]
+    draws.statistics["log_prior"] = recorded[..., -1]
+    draws.details["scale"] = "theta"
+    conclude(draws, problem, settings["target_accept"])
+    return draws
+
+
+def conclude(draws: Draws, problem: Problem, target_accept: float | None) -> None:
+    """Add to the draws the log-likelihood at their mean, the diagnostics, and any problems that those show."""
+    parameters = problem.parameters
+    points = draws.points
+    without_latent = parameters.whole.of(points)
+    with np.errstate(all="ignore"):
+        thetas = points if draws.of_theta else parameters.transform.constrain(NUMPY, points)
+        draws.loglik = problem.likelihood.evaluate(thetas.mean(axis=(0, 1)))[0]
+        r_hat, bulk, tail = compat.convergence(without_latent)
+    fixed = np.ptp(without_latent, axis=(0, 1)) == 0  # a user may pass a constant
+    r_hat = np.where(fixed, 1, r_hat)
+    bulk, tail = np.where(fixed, points[..., 0].size, [bulk, tail])
+    names = np.array(parameters.labels + parameters.reported_labels + list(parameters.extras), object)
+    if not draws.of_theta:
+        for name, indices, _ in parameters.priors():
+            names[indices] = name
+    draws.details |= {
+        "divergences": int(np.sum(draws.statistics.get("diverging", 0))),
+        "r_hat": r_hat.tolist(),
+        "ess_bulk": bulk.tolist(),
+        "ess_tail": tail.tolist(),
+    }
+    draws.problems += _sampling_problems(draws, names, r_hat, np.minimum(bulk, tail), target_accept)
+    draws.converged = not draws.problems
+
+
+def _sampling_problems(draws: Draws, names: Array, r_hat: Array, ess: Array, target_accept: float | None) -> list[str]:
+    """Return warnings of divergences, high R-hat and low effective sample size. Each array is shaped (parameters,)."""
+    problems = []
+    divergences = draws.details["divergences"]
+    if divergences:
+        higher = "a higher target_accept" if target_accept is None else f"target_accept above {target_accept}"
+        problems.append(
+            f"{divergences} of {draws.statistics['diverging'].size} draws diverged, so the posterior may be "
+            f"distorted. Sample again with {higher}, or with tighter priors."
+        )
+    if not (r_hat <= MAX_R_HAT).all():
+        problems.append(
+            f"R-hat is up to {r_hat.max():.3f} (above {MAX_R_HAT}) for "
+            f"{listing(dict.fromkeys(names[~(r_hat <= MAX_R_HAT)]))}: "
+            "the chains do not agree. Sample again with more draws and more tuning."
+        )
+    if not (ess >= LEAST_ESS).all():
+        problems.append(
+            f"The effective sample size (ESS) is as low as {ess.min():.0f} (below {LEAST_ESS}) for "
+            f"{listing(dict.fromkeys(names[~(ess >= LEAST_ESS)]))}. Sample again with more draws."
+        )
+    return problems

@@ -1,0 +1,1 @@
+"""The gradient that NUTS needs, as a list of vector operations that one compiled loop runs."""

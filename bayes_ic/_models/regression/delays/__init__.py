@@ -1,0 +1,1 @@
+"""Delays whose origin is uncertain, or that are right-truncated."""

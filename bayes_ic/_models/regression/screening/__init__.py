@@ -1,0 +1,1 @@
+"""Imperfect tests, and cases that are present at entry."""

@@ -1,0 +1,1 @@
+"""Whether a result can be trusted, and whether its model fits the data."""

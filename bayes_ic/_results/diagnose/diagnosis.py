@@ -1,0 +1,191 @@
+"""Whether the intervals that a result reports can be trusted."""
+
+from __future__ import annotations
+
+import html
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from ..._helpers import compat
+from ..._helpers.common import DataError, listing
+from ..._inference.estimates import Draws, Laplace
+from ..._inference.optimise.curvature import covariance_factor
+from ..._inference.sampling.nuts import LEAST_ESS, MAX_R_HAT
+from .. import inference_data
+from ..description import Description, SurvivalDescription
+from ..effects.wald_limits import shortfalls
+from ..solution import Solution
+from .misfit import MAX_DEPARTURE, Misfit
+
+_NOTED_SHORTFALL = 0.5
+LEAST_EVENTS = 5
+_MAX_CONDITION = 1e8
+_SENSITIVE = 0.05
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnosis:
+    """The result of `diagnose()`.
+
+    Attributes
+    ----------
+    ok : bool
+        True if no problem was found.
+    verdict : str
+        The problems and the notes as one text.
+    table : DataFrame
+        Each check, with its value, its threshold and whether it passed.
+    problems : list of str
+        The reasons not to report the result. Each says what to do.
+    notes : list of str
+        Remarks that do not count against the result.
+
+    Examples
+    --------
+    >>> import bayes_ic as bic
+    >>> fit = bic.ProportionalHazards("interval(left, right) ~ treatment", bic.datasets.breast_cosmesis()).fit()
+    >>> fit.diagnose().ok, fit.diagnose().problems
+    (True, [])
+    """
+
+    ok: bool
+    verdict: str
+    table: pd.DataFrame
+    problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def __repr__(self) -> str:
+        return f"{self.verdict}\n{self.table.to_string(float_format='{:.4g}'.format)}"
+
+    def _repr_html_(self) -> str:
+        paragraphs = "".join(f"<p>{html.escape(line)}</p>" for line in self.verdict.splitlines())
+        return paragraphs + self.table.to_html(float_format="{:.4g}".format)
+
+
+@dataclass
+class _Findings:
+    """What the checks have found. `rows` has each check's value, the value that is wanted, and whether it passed."""
+
+    all_clear: str
+    problems: list[str]
+    notes: list[str] = field(default_factory=list)
+    rows: dict[str, tuple[float, str, bool]] = field(default_factory=dict)
+
+
+def diagnose(solution: Solution[Description], misfit: Misfit | None, notes: list[str]) -> Diagnosis:
+    """Return the checks of the sampler or of the Wald intervals, with any misfit of the baseline and `notes`."""
+    estimate = solution.estimate
+    found = _check_chains(estimate) if isinstance(estimate, Draws) else _check_mode(solution, estimate)
+    problems = found.problems
+    if misfit is not None:
+        passed = not misfit.message
+        found.rows["departure from the NPMLE, in errors"] = misfit.departure, f"at most {MAX_DEPARTURE}", passed
+        problems = problems if passed else [misfit.message, *problems]
+    notes = found.notes + notes
+    lines = [f"Problem: {problem}" for problem in problems] or [f"OK: {found.all_clear}"]
+    lines += [f"Note: {note}" for note in notes]
+    table = pd.DataFrame.from_dict(found.rows, orient="index", columns=["value", "wanted", "ok"])
+    return Diagnosis(not problems, "\n".join(lines), table, problems, notes)
+
+
+def _warned(estimate: Laplace | Draws) -> list[str]:
+    """Return the warnings that were given when the result was made."""
+    return estimate.problems + estimate.details.get("cautions", [])
+
+
+def _check_chains(estimate: Draws) -> _Findings:
+    """Return the checks of a result of `sample()`."""
+    divergences = estimate.details["divergences"]
+    r_hat = np.max(estimate.details["r_hat"])
+    bulk = np.min(estimate.details["ess_bulk"])
+    tail = np.min(estimate.details["ess_tail"])
+    rows = {
+        "divergences": (divergences, "0", not divergences),
+        "largest R-hat": (r_hat, f"at most {MAX_R_HAT}", r_hat <= MAX_R_HAT),
+        "least bulk ESS": (bulk, f"at least {LEAST_ESS}", bulk >= LEAST_ESS),
+        "least tail ESS": (tail, f"at least {LEAST_ESS}", tail >= LEAST_ESS),
+    }
+    return _Findings("The chains agree, mix well and did not diverge.", _warned(estimate), rows=rows)
+
+
+def _check_mode(solution: Solution[Description], estimate: Laplace) -> _Findings:
+    """Return the checks of a result of `fit()`. Once there is a problem, those that follow from it are not named."""
+    found = _Findings("The fit converged.", _warned(estimate))
+    least = min(estimate.details.get("least", 1.0), covariance_factor(estimate.covariance)[1])
+    condition = 1 / least if least > 0 else np.inf
+    cohort = solution.cohort
+    events = cohort.weights @ cohort.outcome.event / (len(solution.centre) + 1)
+    found.rows["converged"] = float(estimate.converged), "1", estimate.converged
+    found.rows["conditioning"] = condition, "below 1e8", condition < _MAX_CONDITION
+    found.rows["events per term"] = events, f"at least {LEAST_EVENTS}", events >= LEAST_EVENTS
+    if found.problems:
+        return found
+    if events < LEAST_EVENTS:
+        found.problems.append(f"There are too few events for a normal approximation. {_for_few_events(solution)}")
+    elif condition >= _MAX_CONDITION:
+        found.problems.append("Some terms are nearly collinear. Remove one of them.")
+    elif reason := _without_profile(solution, estimate):
+        found.notes.append(reason)
+    elif solution.parameters.terms:
+        _check_limits(solution, estimate, found)
+    return found
+
+
+def _for_few_events(solution: Solution[Description]) -> str:
+    """Return the remedy for too few events that this model allows."""
+    if not isinstance(solution.about, SurvivalDescription):
+        return "Use ProportionalHazards with sample()."
+    if solution.cohort.dependent or solution.parameters.too_many_steps:  # sample() refuses these
+        return "Use fewer terms." if solution.estimate.weak else 'Use fit(priors="weak").'
+    return "Use sample() for the intervals that you report."
+
+
+def _without_profile(solution: Solution[Description], estimate: Laplace) -> str | None:
+    """Return why the profile likelihood is no check on this fit's confidence limits, or None if it is one."""
+    if not isinstance(solution.about, SurvivalDescription) or estimate.errors == "sandwich":
+        return f"These are {estimate.errors} standard errors, which the profile likelihood cannot check."
+    if estimate.details.get("no cure"):
+        return "The cure fraction is estimated at zero, so the standard errors are those of the model without cure."
+    if estimate.details.get("at bounds"):
+        return "The fit converged, with a probability at 0 or 1. The standard errors treat that probability as known."
+    if estimate.details.get("boundary"):
+        return "The spread is estimated at zero, so the standard errors are those of the model without groups."
+    return None
+
+
+def _check_limits(solution: Solution[Description], estimate: Laplace, found: _Findings) -> None:
+    """Add the comparison of the coefficients' confidence limits with those of the profile likelihood.
+
+    A shortfall is only a note: in models/workflow such intervals keep their coverage, and `sample()` does no better.
+    """
+    by_term = shortfalls(solution, estimate)
+    largest = max(by_term.values())
+    found.rows["shortfall of a 95% limit, in errors"] = largest, f"noted above {_NOTED_SHORTFALL}", True
+    if skewed := [label for label, shortfall in by_term.items() if shortfall > _NOTED_SHORTFALL]:
+        found.notes.append(
+            f"The likelihood is skewed in {listing(skewed)}: it allows values about {largest:.1f} standard errors "
+            "beyond a 95% confidence limit."
+        )
+    else:
+        found.all_clear = "The fit converged, and its confidence limits agree with the profile likelihood."
+
+
+def prior_sensitivity(solution: Solution[Description]) -> pd.DataFrame:
+    """Return each coefficient's sensitivity to power scaling, read by the threshold of Kallioinen et al. (2024)."""
+    if not isinstance(solution.estimate, Draws) or not solution.parameters.terms:
+        raise DataError(
+            "Power scaling needs covariates and the draws of sample(). After fit(), compare with fit(priors='weak')."
+        )
+    groups = inference_data.groups(solution, most=0)
+    if "log_prior" not in groups:
+        raise DataError("The priors are those of your own PyMC model. Use ArviZ's power scaling on its draws.")
+    total = solution.about.problem.joint.pointwise(solution.thetas) @ solution.about.problem.joint.weights
+    groups["log_likelihood"] = inference_data.dataset(solution.about, {"total": (None, total)}, solution.chains)
+    idata = compat.container(groups)
+    table = pd.DataFrame(
+        {part: compat.power_sensitivity(idata, part) for part in ("prior", "likelihood")}, solution.parameters.index
+    )
+    sensitive = np.where(table["likelihood"] >= _SENSITIVE, "prior and data may conflict", "the prior dominates")
+    return table.assign(reading=np.where(table["prior"] >= _SENSITIVE, sensitive, "insensitive to the prior"))

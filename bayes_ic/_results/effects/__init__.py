@@ -1,0 +1,1 @@
+"""Coefficients, their tests, and the effects of covariates and groups."""
