@@ -52,7 +52,7 @@ CONTENTS = {
             "bayes_ic/datasets/README",
         ],
     },
-    "models/README": {"": ["*/README"]},
+    "models/README": {"": ["papers/*/README", "features/*/README", "validation/*/README"]},
     "notebooks/README": {"": ["?_*", "??_*"]},
 }
 

@@ -1,4 +1,4 @@
-"""The short form of models/recovery: in one study of each story, every number is near the truth."""
+"""The short form of models/validation/recovery: in one study of each story, every number is near the truth."""
 
 import inspect
 import re
@@ -10,8 +10,8 @@ import pytest
 from scipy import integrate, linalg, special, stats
 
 import bayes_ic as bic
-from models.recovery import engine, records
-from models.recovery.stories import STORIES
+from models.validation.recovery import engine, records
+from models.validation.recovery.stories import STORIES
 
 MODELS = [bic.npmle, bic.logrank] + [
     found for name in bic.__all__ if inspect.isclass(found := getattr(bic, name)) and hasattr(found, "fit")

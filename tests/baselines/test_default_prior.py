@@ -13,7 +13,7 @@ import bayes_ic as bic
 from bayes_ic._helpers.maths import NUMPY
 from bayes_ic._inference.sampling.posterior import TapedPosterior
 from bayes_ic._inference.sampling.root_scale import RootScale
-from models.real_curves.designs import MORE_STUDIES, STUDIES
+from models.validation.real_curves.designs import MORE_STUDIES, STUDIES
 
 PH = bic.ProportionalHazards
 FORMULA = "interval(left, right) ~ arm"

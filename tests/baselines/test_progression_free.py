@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import bayes_ic as bic
-from models.real_curves.designs import STUDIES
-from models.standard.progression import TRIALS, names_illness_death, trial
+from models.features.standard.progression import TRIALS, names_illness_death, trial
+from models.validation.real_curves.designs import STUDIES
 
 CODED = "interval(left, pfs) ~ arm"
 

@@ -11,8 +11,8 @@ from scipy import stats
 from zoo import COSMESIS, TRIAL
 
 import bayes_ic as bic
-from models.real_curves import reproduce
-from models.real_curves.designs import PROGRESSIONS, STUDIES
+from models.validation.real_curves import reproduce
+from models.validation.real_curves.designs import PROGRESSIONS, STUDIES
 
 PH, FORMULA, SEEDS = bic.ProportionalHazards, reproduce.FORMULA, "interval(start, end) ~ 1"
 LEVEL = 0.9999

@@ -13,7 +13,7 @@ from statsmodels.duration.survfunc import CumIncidenceRight, SurvfuncRight
 
 import bayes_ic as bic
 from bayes_ic._models.pseudo import influence
-from models.recovery import incidences, records
+from models.validation.recovery import incidences, records
 
 CAUSES = "interval(left, right, cause=cause) ~ arm + x"
 ONE_EVENT = "interval(left, right) ~ arm + x"

@@ -1,4 +1,4 @@
-"""Confidence limits between visits, clusters and sampling weights. models/standard has the long simulations."""
+"""Confidence limits between visits, clusters and sampling weights. The long simulations are in models/."""
 
 import warnings
 
@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bayes_ic as bic
-from models.standard.nonparametric import centres, irregular, on_grid, scheduled, truncated, with_causes
+from models.features.standard.nonparametric import centres, irregular, on_grid, scheduled, truncated, with_causes
 
 POOLED = "interval(left, right) ~ 1"
 ARMS = "interval(left, right) ~ arm"

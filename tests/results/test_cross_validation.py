@@ -5,7 +5,7 @@ import pytest
 import bayes_ic as bic
 from bayes_ic._models.folds import held_out_weights, joined, with_weights
 from bayes_ic._results.validation.scoring import scoring_of
-from models.validation.designs import DESIGNS
+from models.validation.scores.designs import DESIGNS
 
 
 def study(n, seed, design="Weibull"):

@@ -14,7 +14,7 @@ from scipy import integrate
 import bayes_ic as bic
 from bayes_ic._results.validation.reference import standardised
 from bayes_ic._results.validation.risk_groups import risk_groups
-from models.validation import designs
+from models.validation.scores import designs
 
 SHARED = Path(__file__).parents[3] / "shared" / "data"
 FORMULA = "interval(left, right) ~ x"

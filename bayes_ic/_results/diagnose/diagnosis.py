@@ -158,7 +158,8 @@ def _without_profile(solution: Solution[Description], estimate: Laplace) -> str 
 def _check_limits(solution: Solution[Description], estimate: Laplace, found: _Findings) -> None:
     """Add the comparison of the coefficients' confidence limits with those of the profile likelihood.
 
-    A shortfall is only a note: in models/workflow such intervals keep their coverage, and `sample()` does no better.
+    A shortfall is only a note: in models/validation/workflow such intervals keep their coverage, and `sample()`
+    does no better.
     """
     by_term = shortfalls(solution, estimate)
     largest = max(by_term.values())

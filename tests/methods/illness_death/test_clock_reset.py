@@ -11,7 +11,7 @@ from scipy import integrate, stats
 
 import bayes_ic as bic
 from bayes_ic._models.illness_death import nodes
-from models.recovery import clocks, lives, records
+from models.validation.recovery import clocks, lives, records
 
 pytestmark = pytest.mark.filterwarnings("ignore:Up to .* is extrapolated")
 SHARED = Path(__file__).parents[4] / "shared" / "data"
