@@ -11,10 +11,10 @@ from ._baselines.specs import Piecewise as Piecewise
 from ._baselines.specs import Spline as Spline
 from ._baselines.specs import Steps as Steps
 from ._baselines.specs import Weibull as Weibull
-from ._data.counts import from_counts as from_counts
 from ._data.io.files import read_table as read_table
+from ._data.reshape import from_counts as from_counts
+from ._data.reshape import join_series as join_series
 from ._data.responses.histories import from_states as from_states
-from ._data.series import join_series as join_series
 from ._helpers.common import ConvergenceWarning as ConvergenceWarning
 from ._helpers.common import DataError as DataError
 from ._helpers.plot_labels import set_labels as set_labels

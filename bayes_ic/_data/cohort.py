@@ -15,11 +15,9 @@ from .._helpers.types import Array, Data, Grouping, Rows
 from .choices import Choices, Restored
 from .formula.covariates import Covariates
 from .formula.design import Design, categorical_columns, read_covariate, warn_of_coded_values
-from .formula.groups import Groups
+from .formula.groups import Groups, match_strata, read_strata, strata_columns
 from .formula.parsing import Response, quote_dotted, split, split_sides
 from .formula.right_sides import read_right_sides
-from .formula.strata import match_strata, read_strata, strata_columns
-from .given import GivenFrame
 from .responses.deaths import warn_of_deaths
 from .responses.follow_up import Roles, read_subject_rows, read_visit_rows
 from .responses.histories import Histories
@@ -29,7 +27,7 @@ from .responses.panels import Panel
 from .responses.screening import Screening
 from .responses.start_stop import warn_of_start_stop
 from .responses.windows import warn_of_wrong_years
-from .table import Table, as_frame
+from .table import GivenFrame, Table, as_frame
 
 ONE_EVENT = ("interval", "censored", "current_status", "visits")
 MAX_EXPANDED = 2_000_000

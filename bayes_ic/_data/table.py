@@ -299,3 +299,16 @@ def dates_as_text(column: pd.Series) -> pd.Series:
     """Dates as ISO text, which sorts as they do, for use as categories."""
     text = column.dt.strftime("%Y-%m-%d %H:%M:%S").str.removesuffix(" 00:00:00")
     return text.astype(object).where(column.notna())
+
+
+class GivenFrame:
+    """A view of the data as they were given, so that subgroups can be formed from any column.
+
+    No values are copied. The view stays in this process: a saved fit, a pickle and a worker all go without it.
+    """
+
+    def __init__(self, frame: pd.DataFrame | None = None) -> None:
+        self.frame = None if frame is None else frame.copy(deep=False)
+
+    def __reduce__(self) -> tuple[type[GivenFrame], tuple[()]]:
+        return GivenFrame, ()

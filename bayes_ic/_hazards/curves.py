@@ -19,7 +19,8 @@ from .._baselines.specs import Baseline
 from .._data.cohort import Cohort
 from .._data.formula.covariates import new_rows
 from .._data.formula.design import MAX_CELLS
-from .._data.responses.visits import Episodes
+from .._data.responses.intervals import check_time
+from .._data.responses.visits import Episodes, VisitRows
 from .._data.table import Table, as_frame
 from .._helpers.common import DataError, listing, warn, without_caches
 from .._helpers.types import Array, Data
@@ -29,7 +30,6 @@ from .baseline_blocks import add_hazard, samples_by_stratum
 from .effects import Latent, NewGroups, RandomEffects
 from .hazard import Hazard
 from .parts import Part, add_part
-from .paths import read_paths
 from .profiles import FirstStates, Profiles, Shift
 from .views import HazardView, View
 
@@ -325,3 +325,21 @@ def one_hazard(cohort: Cohort, link: str, baseline: Baseline) -> Curves:
     part = add_part(layout, None, cohort.encoded())
     hazard = add_hazard(layout, cohort, link, part, "baseline", baseline, samples_by_stratum(cohort, cohort.intervals))
     return Curves(cohort, Parameters(layout), [hazard], {None: HazardView(hazard, cohort.intervals.last)})
+
+
+def read_paths(cohort: Cohort, frame: pd.DataFrame, predictors: Sequence[str]) -> tuple[Table, Episodes, pd.Index]:
+    """The rows, the episodes over which each holds by the model's `covariates_from`, and each path's identifier."""
+    names = cohort.response.columns
+    if names["id"] not in frame.columns:
+        frame = frame.assign(**{names["id"]: 0})
+    origin = names["origin"] if names.get("origin") in frame.columns else None
+    needed = [names["id"], names["time"], *([origin] if origin else []), *predictors]
+    table, _ = new_rows(frame, needed, cohort.optional)
+    times = table.times(names["time"], origin)
+    check_time(table, names["time"], times)
+    rows = VisitRows(table, names["id"], names["time"], times)
+    for name in cohort.strata_names:
+        rows.refuse(rows.varies(table.frame[name]), "The stratum changes", "Keep it constant along a path.")
+    if cohort.covariates_from == "same_row":
+        return table, Episodes(rows.subject, np.roll(rows.time, 1), rows.time, rows.order), rows.ids
+    return table, Episodes(rows.subject, rows.time, np.roll(rows.time, -1), rows.order), rows.ids

@@ -256,7 +256,7 @@ class GroupedProblem(Problem):
         return Expansion(score, np.maximum(information, 0), cross)
 
     def latent_variables(self, builder: Builder, theta: Tensor) -> list[Tensor]:
-        from .effect_variables import effect_variables
+        from .whitened_effects import effect_variables
 
         return effect_variables(self._whitened(self._near_mode()), builder, theta)
 

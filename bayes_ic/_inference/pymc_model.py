@@ -12,8 +12,8 @@ from pymc.logprob.transforms import Transform
 
 from .._helpers.types import Array, ArrayLike, Tensor
 from .autodiff.log_likelihood import Likelihood
+from .parameters.layout import DEFAULT_LOG_ODDS
 from .parameters.parameters import Parameters
-from .parameters.probabilities import DEFAULT_LOG_ODDS
 from .precision import double_precision
 from .priors.priors import NORMAL_DEGREES, IndependentStudent, Prior
 

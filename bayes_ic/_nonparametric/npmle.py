@@ -12,10 +12,10 @@ from .._helpers import drawing
 from .._helpers.common import DataError, choose, read_chances, read_time, read_times, warn
 from .._helpers.types import Array, ArrayLike, Axes, Data
 from . import emicm
-from .bootstrap import Bootstrap
 from .counts import write_counts
 from .grouping import Printed, check_independence, note_earliest_entry, read_groups
 from .limits import Averaging, Resampler
+from .resampling import Bootstrap
 from .turnbull_curve import Curve, TruncatedCurve, first_reaching, just_after
 
 __all__ = ["NPMLE", "Curve", "npmle"]

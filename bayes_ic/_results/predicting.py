@@ -13,7 +13,7 @@ from .description import SurvivalDescription
 from .display import plots
 from .fit import Fit
 from .predict import contrasts
-from .predict.moments import mean_and_sd
+from .predict.lifetime import mean_and_sd
 from .predict.predictor import Predictor
 from .row_times import by_row
 from .solution import Solution

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
+from scipy import optimize
 
 from ..._helpers.common import DataError, listing
 from ..._helpers.types import Array, Data
@@ -50,3 +52,22 @@ def new_rows(newdata: Data, columns: Sequence[str], optional: Sequence[str] = ()
     labels = table.frame.drop(columns="row", errors="ignore")
     labels.insert(0, "row", frame.index.to_flat_index())
     return table, labels
+
+
+def separating_terms(matrix: Array, strata: Array, spared: Array, early: Array) -> Array:
+    """A mask of the columns in a combination that lowers the risk of `spared` rows or raises that of `early` ones.
+
+    The combination must leave all other rows as they are, up to a constant in each stratum.
+    """
+    design = np.hstack([matrix, np.eye(strata.max() + 1)[strata]])
+    pinned = design[~spared & ~early]
+    values, vectors = np.linalg.eigh(pinned.T @ pinned)
+    free = vectors[:, values <= 1e-12 * values[-1]]
+    gains = np.vstack([-design[spared], design[early]]) @ free
+    if not gains.size:
+        return np.zeros(matrix.shape[1], bool)
+    gains = np.unique(gains.round(10), axis=0)
+    best = optimize.linprog(-gains.sum(axis=0), -gains, np.zeros(len(gains)), bounds=(-1, 1))
+    if not best.success or best.fun > -1e-4:
+        return np.zeros(matrix.shape[1], bool)
+    return np.abs(free @ best.x)[: matrix.shape[1]] > 1e-4

@@ -21,8 +21,7 @@ from ..._helpers.types import Array, Namespace, Tensor, Term
 from ..priors.priors import Density, GroupPrior, Prior
 from .blocks import Block
 from .feasible_draws import feasible_draws
-from .layout import BaselineBlock, Layout
-from .probabilities import DEFAULT_LOG_ODDS
+from .layout import DEFAULT_LOG_ODDS, BaselineBlock, Layout
 from .region import Region
 from .transform import Additive, Transform
 

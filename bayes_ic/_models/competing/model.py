@@ -16,8 +16,7 @@ from ..._hazards.curves import Curves
 from ..._hazards.effects import RandomEffects
 from ..._hazards.grouped import with_random_effects
 from ..._hazards.hazard import Hazard
-from ..._hazards.parts import Part
-from ..._hazards.sharing import Shared, add_parts, by_part
+from ..._hazards.parts import Part, Shared, add_parts, by_part
 from ..._hazards.stretches import Stretches
 from ..._hazards.views import HazardView, View
 from ..._helpers.common import DataError, as_text

@@ -15,8 +15,7 @@ from ..._data.cohort import Cohort, Keywords
 from ..._data.formula.covariates import Covariates
 from ..._data.responses.intervals import Intervals, check_time, settle_ties
 from ..._data.table import Table
-from ..._hazards.additive import additive_effects
-from ..._hazards.baseline_blocks import add_hazard, describe_baselines, samples_by_stratum
+from ..._hazards.baseline_blocks import add_hazard, additive_effects, describe_baselines, samples_by_stratum
 from ..._hazards.curves import Curves
 from ..._hazards.parts import add_part
 from ..._hazards.views import HazardView, View

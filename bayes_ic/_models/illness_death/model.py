@@ -14,8 +14,7 @@ from ..._hazards.curves import Curves
 from ..._hazards.effects import RandomEffects
 from ..._hazards.grouped import with_random_effects
 from ..._hazards.hazard import Hazard
-from ..._hazards.parts import Part
-from ..._hazards.sharing import add_parts, by_part
+from ..._hazards.parts import Part, add_parts, by_part
 from ..._hazards.views import HazardView, View
 from ..._helpers.common import DataError, choose
 from ..._helpers.types import Data

@@ -14,9 +14,8 @@ from ..._data.responses.intervals import Intervals
 from ..._hazards.baseline_blocks import add_hazard
 from ..._hazards.curves import Curves
 from ..._hazards.hazard import Hazard
-from ..._hazards.parts import Part
+from ..._hazards.parts import Part, Shared, add_parts, by_part
 from ..._hazards.profiles import FirstStates
-from ..._hazards.sharing import Shared, add_parts, by_part
 from ..._hazards.stretches import Stretches
 from ..._hazards.time_effects import TimeEffects, columns_by_term, read_shapes
 from ..._hazards.views import HazardView, View

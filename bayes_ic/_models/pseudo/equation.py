@@ -22,7 +22,7 @@ from ..._inference.autodiff.log_likelihood import Likelihood
 from ..._inference.optimise import gee
 from ..._inference.optimise.objective import Objective
 from ..._inference.parameters.parameters import Parameters
-from ..._nonparametric import jackknife
+from ..._nonparametric import resampling as jackknife
 from ..._nonparametric.npmle import Curve
 from ..equations import Equations, Root
 from ..regression.assembly import describe

@@ -19,7 +19,7 @@ from ..._data.responses.causes import Causes
 from ..._data.responses.intervals import Intervals
 from ..._hazards.baseline_blocks import add_hazard
 from ..._hazards.curves import Curves
-from ..._hazards.sharing import add_parts
+from ..._hazards.parts import add_parts
 from ..._hazards.stretches import Stretches
 from ..._hazards.views import HazardView
 from ..._helpers.maths import gauss_legendre

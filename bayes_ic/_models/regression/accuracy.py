@@ -13,8 +13,7 @@ from ..._helpers.common import DataError, Setting
 from ..._helpers.maths import NUMPY
 from ..._helpers.types import Array, Namespace, Tensor
 from ..._inference.autodiff.nodes import Node, apply
-from ..._inference.parameters.layout import Layout
-from ..._inference.parameters.probabilities import Probability
+from ..._inference.parameters.layout import Layout, Probability
 from ..._inference.priors.priors import Prior
 
 NAMES = ("sensitivity", "specificity")

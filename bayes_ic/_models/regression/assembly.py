@@ -15,8 +15,7 @@ from ..._data.cohort import Cohort, Keywords
 from ..._data.formula.covariates import Covariates
 from ..._data.responses.intervals import Intervals
 from ..._data.responses.screening import Screening
-from ..._hazards.additive import additive_effects
-from ..._hazards.baseline_blocks import add_hazard, describe_baselines, samples_by_stratum
+from ..._hazards.baseline_blocks import add_hazard, additive_effects, describe_baselines, samples_by_stratum
 from ..._hazards.curves import Curves
 from ..._hazards.effects import RandomEffects
 from ..._hazards.grouped import with_random_effects
@@ -31,7 +30,7 @@ from ..._inference.parameters.parameters import Parameters
 from ..._results.description import SurvivalDescription
 from ..base import cluster_notes, noted
 from .components import Censoring, Scheme, Wrapper
-from .cure_option import Cure, ends_of_events, samples_of_susceptible
+from .cure import Cure, ends_of_events, samples_of_susceptible
 from .delays.cutoff import Cutoff
 from .delays.origin import UncertainOrigin
 from .likelihood import RegressionProblem

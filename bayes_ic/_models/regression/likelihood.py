@@ -9,7 +9,7 @@ import numpy as np
 from ..._baselines import turnbull
 from ..._baselines.families import ParametricCurve
 from ..._baselines.specs import survived_until
-from ..._data.formula.separation import separating_terms
+from ..._data.formula.covariates import separating_terms
 from ..._hazards.curves import Curves
 from ..._hazards.distributions import Distribution, HazardDistribution
 from ..._hazards.hazard import survived

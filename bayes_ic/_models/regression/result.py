@@ -22,7 +22,7 @@ from ..._results.predict.predictor import Predictor, tidy
 from ..._results.solution import Solution
 from ..._results.varying_effects import VaryingEffectsFit
 from .assembly import RegressionDescription, assemble
-from .cure_option import Cure
+from .cure import Cure
 from .fractions import NOBODY
 from .prevalence_curves import CURVES_BEGIN
 from .scoring import RegressionScoring

@@ -20,7 +20,7 @@ from ...._inference.priors.priors import Prior
 from ...base import Priors
 from ..accuracy import NAMES, Accuracy, with_priors
 from ..components import Scheme
-from ..cure_option import ends_of_events, samples_of_susceptible
+from ..cure import ends_of_events, samples_of_susceptible
 from ..options import Options
 from .gaps import Series, possible_gaps
 from .imperfect import ImperfectTests
