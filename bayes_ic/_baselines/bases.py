@@ -173,10 +173,10 @@ class StepCurve:
         return totals[np.arange(len(jumps))[:, None, None], self.passed(times)]
 
 
-Curve = PolynomialCurve | StepCurve | ParametricCurve
+BaselineCurve = PolynomialCurve | StepCurve | ParametricCurve
 
 
-def as_record(curve: Curve) -> dict[str, Json]:
+def as_record(curve: BaselineCurve) -> dict[str, Json]:
     """Return a curve as plain values for a saved fit."""
     if isinstance(curve, PolynomialCurve):
         return {"edges": curve.edges.tolist(), "degree": curve.degree}
@@ -186,7 +186,7 @@ def as_record(curve: Curve) -> dict[str, Json]:
     return {"family": curve.name, "centre": curve.centre}
 
 
-def from_record(record: Mapping[str, Json]) -> Curve:
+def from_record(record: Mapping[str, Json]) -> BaselineCurve:
     """Return the curve that `as_record` described."""
     if "edges" in record:
         return PolynomialCurve(record["edges"], record["degree"])

@@ -11,10 +11,10 @@ import numpy as np
 
 from .._data.choices import Choices
 from .._data.responses.intervals import Intervals
-from .._helpers.common import MAX_TIMES, TIE, DataError, Setting, check_size, count, listing
+from .._helpers.common import MAX_TIMES, TIE, DataError, Setting, check_integer, check_size, listing
 from .._helpers.types import Array, ArrayLike
 from . import turnbull
-from .bases import Curve, PolynomialCurve, StepCurve, as_record, from_record
+from .bases import BaselineCurve, PolynomialCurve, StepCurve, as_record, from_record
 from .families import ParametricCurve
 from .knots import quantile_knots
 from .reduced_sample import ReducedSample
@@ -78,12 +78,12 @@ class Baseline(Setting):
         """Whether the user gave no knots, so that the default prior may add to them."""
         return False
 
-    def _resolve(self, sample: BaselineSample) -> Curve:
+    def _resolve(self, sample: BaselineSample) -> BaselineCurve:
         """Return the curve of this kind that suits the sample."""
         raise NotImplementedError
 
 
-def resolve_baseline(baseline: Baseline, sample: BaselineSample, choices: Choices, name: str) -> Curve:
+def resolve_baseline(baseline: Baseline, sample: BaselineSample, choices: Choices, name: str) -> BaselineCurve:
     """Return the curve that a saved fit had under this name, or else the one that the data give."""
     sample = replace(sample, by_visits=choices.by_visits)
     return from_record(choices.recall(name, lambda: as_record(baseline._resolve(sample))))
@@ -110,7 +110,7 @@ def _count_or_times(argument: str, value: Any) -> int | tuple[float, ...] | None
         return None
     if np.ndim(value) > 0:
         return _times(argument, value)
-    if count(f"{argument}, unless a list of times,", value, 0, most=sys.maxsize) > MAX_KNOTS:
+    if check_integer(f"{argument}, unless a list of times,", value, 0, most=sys.maxsize) > MAX_KNOTS:
         raise DataError(f"{argument}={value} is above the limit of {MAX_KNOTS}. Use Steps() for more.")
     return int(value)
 
@@ -182,11 +182,11 @@ class Spline(Baseline):
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "knots", _count_or_times("knots", self.knots))
-        object.__setattr__(self, "degree", count("degree", self.degree, 0, most=sys.maxsize))
+        object.__setattr__(self, "degree", check_integer("degree", self.degree, 0, most=sys.maxsize))
         if self.degree > 5:
             raise DataError(f"degree={self.degree} is above the limit of 5. Add knots for more flexibility.")
 
-    def _resolve(self, sample: BaselineSample) -> Curve:
+    def _resolve(self, sample: BaselineSample) -> BaselineCurve:
         return _polynomial(sample, self.knots, self.degree)
 
     @property
@@ -215,7 +215,7 @@ class Piecewise(Baseline):
     def __post_init__(self) -> None:
         object.__setattr__(self, "breaks", _count_or_times("breaks", self.breaks))
 
-    def _resolve(self, sample: BaselineSample) -> Curve:
+    def _resolve(self, sample: BaselineSample) -> BaselineCurve:
         return _polynomial(sample, self.breaks, 0)
 
     @property
@@ -236,7 +236,7 @@ class Exponential(Baseline):
     ['rate']
     """
 
-    def _resolve(self, sample: BaselineSample) -> Curve:
+    def _resolve(self, sample: BaselineSample) -> BaselineCurve:
         return PolynomialCurve([0.0, sample.limits()[1]], 0)
 
 
@@ -264,7 +264,7 @@ class Steps(Baseline):
         if self.times is not None and not (isinstance(self.times, str) and self.times == "minimal"):
             object.__setattr__(self, "times", _times("times, unless 'minimal',", self.times, np.inf))
 
-    def _resolve(self, sample: BaselineSample) -> Curve:
+    def _resolve(self, sample: BaselineSample) -> BaselineCurve:
         intervals = sample.intervals
         origin = sample.limits()[0]
         if self.times is None:
@@ -296,7 +296,7 @@ def survived_until(intervals: Intervals) -> Array:
 class _LogTime(Baseline):
     """A parametric baseline, whose family has the name of its class and is centred on the mean log visit time."""
 
-    def _resolve(self, sample: BaselineSample) -> Curve:
+    def _resolve(self, sample: BaselineSample) -> BaselineCurve:
         times, weights = sample.times()
         positive = times > 0
         if not positive.all():

@@ -10,7 +10,7 @@ from typing import TypedDict
 import numpy as np
 import pandas as pd
 
-from .._helpers.common import DataError, choose, listing
+from .._helpers.common import DataError, check_choice, listing
 from .._helpers.types import Array, Data, Grouping, Rows
 from .choices import Choices, Restored
 from .formula.covariates import Covariates
@@ -90,7 +90,7 @@ class Cohort:
         `responses`, `screening` and the four flags say what the model can take. `other_terms` are its further right
         sides, and `other_columns` any further columns that it needs. The rest are the user's keywords.
         """
-        choose("missing", missing, ("raise", "drop"))
+        check_choice("missing", missing, ("raise", "drop"))
         if isinstance(data, Restored) and data.cohort is not None:
             vars(self).update(vars(data.cohort), choices=data.choices)
             return

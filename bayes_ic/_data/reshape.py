@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._helpers.common import DataError, choose, listing, read_times, warn
+from .._helpers.common import DataError, check_choice, listing, read_times, warn
 from .._helpers.types import Data
 from .responses.visits import SOURCES
 from .table import Table, as_frame, parse_numbers
@@ -235,7 +235,7 @@ def join_series(
     >>> rows["smog"].tolist()
     [31, 58, 58]
     """
-    choose("covariates_from", covariates_from, SOURCES)
+    check_choice("covariates_from", covariates_from, SOURCES)
     visits = as_frame(visits)
     series = as_frame(series)
     keys = [time] if by is None else [time, by]

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._baselines import finer
-from .._baselines.bases import Curve, PolynomialCurve, StepCurve, as_record, from_record
+from .._baselines.bases import BaselineCurve, PolynomialCurve, StepCurve, as_record, from_record
 from .._baselines.specs import Baseline, BaselineSample, Exponential, resolve_baseline
 from .._data.choices import Choices
 from .._data.cohort import Cohort
@@ -60,8 +60,8 @@ def add_hazard(
 
 
 def _under_default_prior(
-    curve: Curve, baseline: Baseline, sample: BaselineSample, choices: Choices, label: str
-) -> tuple[Curve, Jumps | None]:
+    curve: BaselineCurve, baseline: Baseline, sample: BaselineSample, choices: Choices, label: str
+) -> tuple[BaselineCurve, Jumps | None]:
     """Return a flexible curve with any finer knots, and what its prior needs. Other curves stay as they are."""
     if not isinstance(curve, PolynomialCurve | StepCurve) or not curve.size:
         return curve, None

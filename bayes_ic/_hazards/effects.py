@@ -13,7 +13,7 @@ import pandas as pd
 from .._data.cohort import Cohort
 from .._data.formula.groups import INTERCEPT, Groups
 from .._data.table import Table
-from .._helpers.common import DataError, choose, listing
+from .._helpers.common import DataError, check_choice, listing
 from .._helpers.types import Array, Tensor
 from .._inference.parameters import frailties
 from .._inference.parameters.blocks import Block
@@ -56,8 +56,8 @@ class RandomEffects:
     """
 
     def __init__(self, cohort: Cohort, frailty: str = "lognormal", recruited: str | None = None) -> None:
-        choose("frailty", frailty, frailties.FRAILTIES)
-        choose("recruited", recruited, (None, *RECRUITED))
+        check_choice("frailty", frailty, frailties.FRAILTIES)
+        check_choice("recruited", recruited, (None, *RECRUITED))
         self.cohort = cohort
         self.law = frailties.FRAILTIES[frailty]
         self.columns: list[Column] = []

@@ -16,7 +16,7 @@ import numpy as np
 
 from .._helpers.common import DataError
 from .._helpers.maths import NUMPY
-from .._helpers.progress import shown
+from .._helpers.progress import with_progress
 from .._helpers.types import Array, Namespace, Tensor
 from .._inference.autodiff.log_likelihood import Likelihood, Terms, WithoutLatent
 from .._inference.autodiff.nodes import Linear, Node, Sum, apply
@@ -232,7 +232,7 @@ class GroupedProblem(Problem):
         if thetas.shape[1] > self.parameters.size:
             return thetas
         integral = self.integrals[0]
-        each = shown(thetas, "Random effects")
+        each = with_progress(thetas, "Random effects")
         effects = [integral.posterior(theta)[0] if rng is None else integral.draw(theta, rng) for theta in each]
         return np.hstack([thetas, effects])
 

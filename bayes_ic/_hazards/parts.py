@@ -12,7 +12,7 @@ from .._data.cohort import Cohort
 from .._data.formula.covariates import Covariates
 from .._data.formula.groups import INTERCEPT
 from .._data.table import Table
-from .._helpers.common import DataError, choose, suggestion
+from .._helpers.common import DataError, check_choice, suggestion
 from .._helpers.types import Array, Term
 from .._inference.autodiff.nodes import Linear
 from .._inference.parameters.blocks import Block
@@ -92,7 +92,7 @@ def by_part(
     if not isinstance(value, Mapping):
         return dict.fromkeys(parts, default if value is None else value)
     for name in value:
-        choose(f"A key of {argument}", name, parts)
+        check_choice(f"A key of {argument}", name, parts)
     return {name: value.get(name, default) for name in parts}
 
 
@@ -143,5 +143,5 @@ def _shared_terms(
         if term not in known:
             raise DataError(f"shared names {term!r}, which is not a term. {suggestion(term, known)}")
         for name in among:
-            choose("A transition in shared", name, covariates)
+            check_choice("A transition in shared", name, covariates)
     return {(name, member) for term, among in shared.items() for name in among for member in groups[name].get(term, ())}

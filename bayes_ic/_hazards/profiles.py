@@ -13,7 +13,7 @@ from scipy import sparse
 from .._data.responses.visits import Episodes
 from .._helpers.common import TIE
 from .._helpers.maths import ranges
-from .._helpers.progress import shown
+from .._helpers.progress import with_progress
 from .._helpers.types import Array
 
 _BATCH_CELLS = 2_000_000
@@ -180,7 +180,7 @@ class Profiles:
     def batches(self, cost: int) -> Iterator[tuple[Array, Profiles]]:
         """Yield the positions and profiles of batches that fit in memory, if each row takes `cost` cells."""
         step = max(1, _BATCH_CELLS * len(self) // (cost * len(self.strata)))
-        for first in shown(range(0, len(self), step), "Predicting"):
+        for first in with_progress(range(0, len(self), step), "Predicting"):
             chosen = np.arange(first, min(first + step, len(self)))
             yield chosen, self.take(chosen)
 

@@ -104,14 +104,14 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     return f"Choose from {listing(folded.values(), 12)}." if folded else "There is none to choose from."
 
 
-def choose(argument: str, value: object, allowed: Iterable[object]) -> None:
+def check_choice(argument: str, value: object, allowed: Iterable[object]) -> None:
     """Refuse a value that is not one of the allowed ones."""
     allowed = list(allowed)
     if value not in allowed:
         raise DataError(f"{argument}={value!r} is not available. Choose from {listing(allowed, 12)}.")
 
 
-def count(argument: str, value: int, least: int = 1, *, most: int) -> int:
+def check_integer(argument: str, value: int, least: int = 1, *, most: int) -> int:
     """An argument as an integer. It is refused unless it is a whole number from `least` to `most`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise DataError(f"{argument} must be a whole number of at least {least}, not {value!r}.")

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from .common import MAX_WORKERS, count
+from .common import MAX_WORKERS, check_integer
 from .progress import quiet
 from .warning_filters import ignoring
 
@@ -43,7 +43,7 @@ def run_each(
     import joblib
 
     if n_jobs is not None:
-        count("n_jobs", n_jobs, -MAX_WORKERS, most=MAX_WORKERS)
+        check_integer("n_jobs", n_jobs, -MAX_WORKERS, most=MAX_WORKERS)
     try:
         parallel = joblib.Parallel(n_jobs, return_as="generator")
     except ValueError:  # the back end returns only lists

@@ -94,7 +94,7 @@ def bar(**options: Any) -> Any:
     return tqdm(**options)
 
 
-def shown(items: Iterable[Item], doing: str, total: int | None = None) -> Iterator[Item]:
+def with_progress(items: Iterable[Item], doing: str, total: int | None = None) -> Iterator[Item]:
     """The items, with a bar from when they have taken some seconds until they end."""
     began = time.monotonic()
     display = None

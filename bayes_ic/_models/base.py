@@ -10,7 +10,16 @@ from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
 import numpy as np
 
 from .._data.cohort import Cohort
-from .._helpers.common import MAX_DRAWS, MAX_SEED, MAX_WORKERS, ConvergenceWarning, DataError, choose, count, warn
+from .._helpers.common import (
+    MAX_DRAWS,
+    MAX_SEED,
+    MAX_WORKERS,
+    ConvergenceWarning,
+    DataError,
+    check_choice,
+    check_integer,
+    warn,
+)
 from .._helpers.formatting import count_text
 from .._helpers.parallel import one_thread
 from .._helpers.progress import quiet
@@ -67,20 +76,20 @@ def noted(note: str) -> str:
 class Model(Generic[Result]):
     """A formula and its checked data. Constructing a model does not fit it."""
 
-    def __init__(self, about: Description, result: type[Result]) -> None:
-        self.formula = about.formula
-        self._about = about
+    def __init__(self, description: Description, result: type[Result]) -> None:
+        self.formula = description.formula
+        self._description = description
         self._result = result
         self._prefix: str | None = None
 
     @functools.cached_property
     def _refined(self) -> Any:
         """The description under the default priors, which give a flexible baseline finer knots."""
-        return refined(self._about, type(self))
+        return refined(self._description, type(self))
 
     def _described(self, weak: bool) -> Description:
         """Return the description that an estimate with or without the default priors belongs to."""
-        return self._refined if weak else self._about
+        return self._refined if weak else self._description
 
     def fit(self, *, priors: str | None = None, errors: str | None = None) -> Result:
         """The posterior mode with its Laplace approximation. By default that is maximum likelihood.
@@ -108,9 +117,9 @@ class Model(Generic[Result]):
         if isinstance(priors, Mapping):
             raise DataError("Pass a dict of priors to the model, not to fit().")
         self._check_data()
-        choose("priors", priors, (None, "flat", "weak"))
+        check_choice("priors", priors, (None, "flat", "weak"))
         problem = self._described(priors == "weak").problem
-        choose("errors", errors, (None, *problem.errors))
+        check_choice("errors", errors, (None, *problem.errors))
         if problem.clusters is not None:
             if errors not in (None, "sandwich"):
                 raise DataError(f"errors={errors!r} ignores the clusters. Leave out errors= or cluster=.")
@@ -183,10 +192,10 @@ class Model(Generic[Result]):
         """Return the checked arguments of `sample`, with the defaults that depend on the model."""
         from .._inference.sampling import nuts
 
-        count("draws", draws, 8, most=MAX_DRAWS)  # before the finer knots are sought
+        check_integer("draws", draws, 8, most=MAX_DRAWS)  # before the finer knots are sought
         self._check_sampling()
         problem = self._refined.problem
-        if self._about.cohort.dependent and problem.clusters is not None:
+        if self._description.cohort.dependent and problem.clusters is not None:
             raise DataError(
                 "sample() treats subjects as independent, so with cluster= its intervals would be wrong. Use "
                 "fit() or fit(priors='weak'), which give sandwich errors."
@@ -197,11 +206,11 @@ class Model(Generic[Result]):
         if seed is None:
             seed = int(np.random.default_rng().integers(2**31))
         settings = nuts.Settings(
-            draws=count("draws", draws, 8, most=MAX_DRAWS),
-            tune=count("tune", tune, most=MAX_DRAWS),
-            chains=count("chains", chains, most=_MAX_CHAINS),
-            cores=None if cores is None else count("cores", cores, most=MAX_WORKERS),
-            seed=count("seed", seed, 0, most=MAX_SEED),
+            draws=check_integer("draws", draws, 8, most=MAX_DRAWS),
+            tune=check_integer("tune", tune, most=MAX_DRAWS),
+            chains=check_integer("chains", chains, most=_MAX_CHAINS),
+            cores=None if cores is None else check_integer("cores", cores, most=MAX_WORKERS),
+            seed=check_integer("seed", seed, 0, most=MAX_SEED),
             target_accept=target_accept,
             progress_bar=progressbar,
         )
@@ -217,11 +226,13 @@ class Model(Generic[Result]):
 
     def _variable_names(self, graph: pm.Model) -> list[str]:
         """Return the names of the PyMC variables that make up `theta` and the random effects, in their order."""
-        return [name for name in ("coef", "baseline", *self._about.problem.latent_names) if name in graph.named_vars]
+        return [
+            name for name in ("coef", "baseline", *self._description.problem.latent_names) if name in graph.named_vars
+        ]
 
     def _check_data(self) -> None:
         """Refuse to fit a model whose offsets exist only in the user's PyMC model."""
-        if self._about.cohort.own_offsets:
+        if self._description.cohort.own_offsets:
             raise DataError(
                 "This model's offsets are variables of your PyMC model, so only that can be fitted. Sample it again."
             )
@@ -229,7 +240,7 @@ class Model(Generic[Result]):
     def _check_sampling(self) -> None:
         """Refuse a model that cannot be given priors or be sampled."""
         self._check_data()
-        parameters = self._about.parameters
+        parameters = self._description.parameters
         if parameters.too_many_steps:
             raise DataError(
                 f"The baseline has {parameters.beyond_coefficients.size:,} steps, and priors and "
@@ -238,16 +249,16 @@ class Model(Generic[Result]):
 
     def _finish(self, estimate: Laplace | Draws) -> Result:
         """Give the warnings that an estimate calls for, and return it as this model's result."""
-        about = self._described(estimate.weak)
-        solution = Solution(about, estimate)
-        if about.cohort.choices.refined:
+        description = self._described(estimate.weak)
+        solution = Solution(description, estimate)
+        if description.cohort.choices.refined:
             estimate.details["refined"] = True
         for problem in estimate.problems:
             warn(problem, ConvergenceWarning)
         estimate.details["cautions"] = [noted(caution) for caution in cautions(solution)]
         return self._result(self, solution)
 
-    def _observed(self, about: Description) -> Observed:
+    def _observed(self, description: Description) -> Observed:
         """Return the observed variable's name, dimension and data, with a function that simulates it."""
         raise NotImplementedError
 
@@ -307,33 +318,33 @@ class Model(Generic[Result]):
         from . import pymc_graphs
 
         prefix = self._prefix if name is None else name
-        about, draws = pymc_graphs.read_draws([self._refined, self._about], idata, prefix)
+        description, draws = pymc_graphs.read_draws([self._refined, self._description], idata, prefix)
         model = copy.copy(self)
-        if about.cohort.own_offsets:
-            model._about = about
-        model._refined = about
+        if description.cohort.own_offsets:
+            model._description = description
+        model._refined = description
         return model._finish(draws)
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name not in ("pymc_model", "_refined")}
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.formula!r}) on {count_text(self._about.cohort.total)} subjects"
+        return f"{type(self).__name__}({self.formula!r}) on {count_text(self._description.cohort.total)} subjects"
 
 
 class SurvivalModel(Model[SurvivalResult]):
     """A model with a likelihood, from which event times can be drawn."""
 
-    _about: SurvivalDescription
+    _description: SurvivalDescription
 
-    def _observed(self, about: Description) -> Observed:
+    def _observed(self, description: Description) -> Observed:
         from .._inference.pymc_model import Observed
 
-        assert isinstance(about, SurvivalDescription)
-        outcomes = about.outcomes
+        assert isinstance(description, SurvivalDescription)
+        outcomes = description.outcomes
 
         def simulate(thetas: Array, rng: np.random.Generator) -> Array:
-            return outcomes.replicate(thetas, rng, np.arange(about.cohort.size))[outcomes.name]
+            return outcomes.replicate(thetas, rng, np.arange(description.cohort.size))[outcomes.name]
 
         return Observed(outcomes.name, "subject", next(iter(outcomes.observed().values())), simulate)
 
@@ -375,12 +386,12 @@ class SurvivalModel(Model[SurvivalResult]):
         from . import pymc_graphs
 
         self._check_sampling()
-        if self._about.cohort.dependent:
+        if self._description.cohort.dependent:
             raise DataError(
                 "A PyMC model treats subjects as independent. Leave out cluster=, and give the clusters an offset."
             )
-        about = pymc_graphs.with_baseline([self._about, self._refined], baseline)
-        variable, self._prefix = pymc_graphs.extend(about, self._observed, offset, coef, baseline, name)
+        description = pymc_graphs.with_baseline([self._description, self._refined], baseline)
+        variable, self._prefix = pymc_graphs.extend(description, self._observed, offset, coef, baseline, name)
         return variable
 
     def _prior_draws(self, draws: int, rng: np.random.Generator, cells: int) -> tuple[Array | None, Array]:
@@ -390,8 +401,8 @@ class SurvivalModel(Model[SurvivalResult]):
         values from each draw, which limits their number.
         """
         self._check_sampling()
-        draws = count("draws", draws, most=min(MAX_DRAWS, inference_data.MAX_CELLS // cells))
-        if not self._about.parameters.plain:
+        draws = check_integer("draws", draws, most=min(MAX_DRAWS, inference_data.MAX_CELLS // cells))
+        if not self._description.parameters.has_only_student_priors:
             import pymc as pm
 
             graph = self._graph()
@@ -423,11 +434,11 @@ class SurvivalModel(Model[SurvivalResult]):
         >>> model.prior_predictive(100, seed=1).prior["coef"].shape
         (1, 100, 1)
         """
-        about = self._refined
+        description = self._refined
         rng = np.random.default_rng(seed)
-        points, thetas = self._prior_draws(draws, rng, max(about.cohort.size, about.parameters.size))
-        outcomes = about.outcomes.replicate(thetas, rng, np.arange(about.cohort.size))
-        return inference_data.prior_container(about, points, thetas, outcomes)
+        points, thetas = self._prior_draws(draws, rng, max(description.cohort.size, description.parameters.size))
+        outcomes = description.outcomes.replicate(thetas, rng, np.arange(description.cohort.size))
+        return inference_data.prior_container(description, points, thetas, outcomes)
 
     def plot_prior(self, ax: Panels | None = None, *, draws: int = 1000, seed: int | None = 0) -> Array:
         """What the priors of `sample()` say, as survival curves and as ranges for the ratios.
@@ -462,5 +473,5 @@ def restored(model: Model[Result], estimate: Laplace | Draws) -> Result:
     A model that was saved with the priors of an earlier release keeps them, so that they still match its draws.
     """
     if estimate.weak and not estimate.details.get("refined"):
-        model._refined = model._about
+        model._refined = model._description
     return model._result(model, Solution(model._described(estimate.weak), estimate))

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._helpers.common import MAX_SEED, ConvergenceWarning, DataError, check_level, choose, count, warn
+from .._helpers.common import MAX_SEED, ConvergenceWarning, DataError, check_choice, check_integer, check_level, warn
 from .._helpers.parallel import run_each
-from .._helpers.progress import shown
+from .._helpers.progress import with_progress
 from .._helpers.types import Array, ArrayLike
 from .._helpers.warning_filters import ignoring
 from .._results.fit import Fit, solution_of
@@ -86,9 +86,9 @@ def cross_validate(
     ['x', '1']
     """
     check_level(level)
-    choose("priors", priors, (None, "flat", "weak"))
-    folds = count("folds", folds, 2, most=_MOST_FOLDS)
-    rng = np.random.default_rng(None if seed is None else count("seed", seed, 0, most=MAX_SEED))
+    check_choice("priors", priors, (None, "flat", "weak"))
+    folds = check_integer("folds", folds, 2, most=_MOST_FOLDS)
+    rng = np.random.default_rng(None if seed is None else check_integer("seed", seed, 0, most=MAX_SEED))
     scorings = _read_models(models)
     samples = _samples(scorings)
     first = next(iter(scorings))
@@ -107,7 +107,7 @@ def cross_validate(
         for name, scoring in scorings.items()
         for weights in held_out
     ]
-    outcomes = list(shown(run_each(_fit_and_predict, tasks, n_jobs), "Cross-validation", len(tasks)))
+    outcomes = list(with_progress(run_each(_fit_and_predict, tasks, n_jobs), "Cross-validation", len(tasks)))
     validated = {}
     for position, (name, scoring) in enumerate(scorings.items()):
         by_fold = outcomes[position * folds : (position + 1) * folds]
@@ -140,7 +140,7 @@ def _samples(scorings: Mapping[Hashable, Scoring]) -> dict[Hashable, Sample]:
                 f"{first_name!r} and {name!r} have different subjects, outcomes or weights, so they cannot be "
                 "compared. Give every model the same rows, in the same order and without missing values."
             )
-    cohorts = [scoring.about.cohort for scoring in scorings.values()]
+    cohorts = [scoring.description.cohort for scoring in scorings.values()]
     units = joined([codes for cohort in cohorts for codes in groupings(cohort, cohort)])
     return {name: replace(sample, units=units) for name, sample in samples.items()}
 

@@ -114,8 +114,8 @@ class Equations(Problem):
 class EquationModel(Model[EquationResult]):
     """A model that is fitted by estimating equations, and so has no likelihood and no predictive draws."""
 
-    def __init__(self, about: Description, equations: Equations, result: type[EquationResult]) -> None:
-        super().__init__(about, result)
+    def __init__(self, description: Description, equations: Equations, result: type[EquationResult]) -> None:
+        super().__init__(description, result)
         self._equations = equations
 
     def _finish(self, estimate: Laplace | Draws) -> EquationResult:
@@ -127,18 +127,18 @@ class EquationModel(Model[EquationResult]):
         estimate.details["report"] = equations.root.report
         return super()._finish(estimate)
 
-    def _observed(self, about: Description) -> Observed:
+    def _observed(self, description: Description) -> Observed:
         from .._inference.pymc_model import Observed
 
         def simulate(thetas: Array, rng: np.random.Generator) -> Array:
-            raise lacks(about, "predictive draws")
+            raise lacks(description, "predictive draws")
 
         return Observed("estimating_equation", "equation", np.zeros(1), simulate)
 
     def build(self, *arguments: object, **options: object) -> NoReturn:
         """Not available: there is no likelihood to add to a model."""
-        raise lacks(self._about, "a term for your own PyMC model")
+        raise lacks(self._description, "a term for your own PyMC model")
 
     def prior_predictive(self, *arguments: object, **options: object) -> NoReturn:
         """Not available: there is no distribution of the data to draw from."""
-        raise lacks(self._about, "predictive draws")
+        raise lacks(self._description, "predictive draws")

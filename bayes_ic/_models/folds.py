@@ -62,8 +62,8 @@ def _subject_of_rows(cohort: Cohort) -> Array:
 
 def with_weights(scoring: Scoring, weights: Array) -> Any:
     """Return the model anew, with these weights for its subjects. It chooses its own knots from those that are left."""
-    cohort = scoring.about.cohort
-    formula = scoring.about.formula
+    cohort = scoring.description.cohort
+    formula = scoring.description.formula
     frame = source_frame(cohort)
     names = cohort.response.columns
     if "total" in names:  # each row of counts became a row of positives and a row of negatives

@@ -26,26 +26,32 @@ _LOADING = threading.RLock()
 """pandas and xarray change the process's warning filters as they work, so loads on several threads take turns."""
 
 
-def _layout(about: Description) -> Array:
+def _layout(description: Description) -> Array:
     """Return the number of parameters, the knots and the times in one vector, as format 1 holds them.
 
     If the vector equals the saved one, today's rules have rebuilt the model that was saved.
     """
     knots = [
-        getattr(block.curve, name, ()) for block in about.parameters.blocks for name in ("edges", "times", "centre")
+        getattr(block.curve, name, ())
+        for block in description.parameters.blocks
+        for name in ("edges", "times", "centre")
     ]
-    return np.hstack([about.parameters.size, *knots, getattr(about, "times", ())]).astype(float)
+    return np.hstack([description.parameters.size, *knots, getattr(description, "times", ())]).astype(float)
 
 
-def _check_model(saved: saved_file.Saved, about: Description) -> None:
+def _check_model(saved: saved_file.Saved, description: Description) -> None:
     """Raise a ValueError unless the rebuilt model has the parameters and knots of the saved estimate."""
     estimate = saved.estimate
     size = len(estimate.point) if isinstance(estimate, Laplace) else estimate.points.shape[-1]
-    if not isinstance(estimate, Laplace) and estimate.of_theta and isinstance(about, SurvivalDescription):
-        size -= about.curves.latent.whole.size
-    layout = _layout(about)
+    if not isinstance(estimate, Laplace) and estimate.of_theta and isinstance(description, SurvivalDescription):
+        size -= description.curves.latent.whole.size
+    layout = _layout(description)
     stored = layout if saved.layout is None else saved.layout
-    same = (about.parameters.labels, about.parameters.size, layout.shape) == (saved.terms, size, stored.shape)
+    same = (description.parameters.labels, description.parameters.size, layout.shape) == (
+        saved.terms,
+        size,
+        stored.shape,
+    )
     if not same or not np.allclose(layout, stored, rtol=1e-9, atol=1e-12):
         raise ValueError("its data no longer give the terms and knots of its estimate")
 
@@ -58,7 +64,7 @@ def _result(model: Any, saved: saved_file.Saved) -> Any:
     """Return a rebuilt model's result, once it is checked against all that the file says of it."""
     fit = restored(model, saved.estimate)
     solution = solution_of(fit)
-    _check_model(saved, solution.about)
+    _check_model(saved, solution.description)
     if saved.copies:
         check_against_copies(solution, saved.copies)
     attach(fit, saved.predictive, saved.added)
@@ -118,11 +124,11 @@ def _agree(computed: Array, stored: Array, tolerance: float = 1e-7) -> bool:
 def gives_its_loglik(solution: Solution[Description]) -> bool:
     """Return whether the data, as they are read now, give the saved log-likelihood at the saved estimate."""
     saved = solution.estimate.loglik
-    if not isinstance(solution.about, SurvivalDescription) or not np.isfinite(saved) or solution.from_pymc:
+    if not isinstance(solution.description, SurvivalDescription) or not np.isfinite(saved) or solution.from_pymc:
         return True
-    if solution.about.curves.effects:  # the value depends on the quadrature with which it was fitted
+    if solution.description.curves.effects:  # the value depends on the quadrature with which it was fitted
         return True
-    computed = solution.about.problem.likelihood.evaluate(solution.theta)[0]
+    computed = solution.description.problem.likelihood.evaluate(solution.theta)[0]
     return bool(np.isclose(computed, saved, rtol=1e-9, atol=1e-9))
 
 

@@ -31,14 +31,14 @@ def _offset_name(part: str | None) -> str:
     return "offset" if part is None else f"offset_{part}"
 
 
-def _with_user_offsets(about: Described, parts: list[str | None]) -> Described:
+def _with_user_offsets(description: Described, parts: list[str | None]) -> Described:
     """Return a copy of a description in which a block of offsets for each part follows `theta`.
 
     The part None stands for all the parts.
     """
-    cohort = copy.copy(about.cohort)
+    cohort = copy.copy(description.cohort)
     cohort.choices = replace(cohort.choices, by_name=cohort.choices.by_name | {"own offsets": parts})
-    return copy.deepcopy(about, {id(about.cohort): cohort})
+    return copy.deepcopy(description, {id(description.cohort): cohort})
 
 
 def _vector(argument: str, value: Any, sizes: tuple[int, ...], what: str) -> Tensor:
@@ -59,25 +59,27 @@ def _vector(argument: str, value: Any, sizes: tuple[int, ...], what: str) -> Ten
     return pt.specify_shape(tensor, shape)
 
 
-def _offsets(about: SurvivalDescription, offset: Any) -> dict[str | None, Tensor]:
+def _offsets(description: SurvivalDescription, offset: Any) -> dict[str | None, Tensor]:
     """Return the user's offsets by part, with a value for each row that supplies covariates."""
-    cohort = about.cohort
+    cohort = description.cohort
     data_rows = len(cohort.source)
     sizes = (data_rows, cohort.size) if cohort.response.by_visit else (data_rows,)
     given = offset if isinstance(offset, Mapping) else {None: offset}
     offsets: dict[str | None, Tensor] = {}
     for part, value in given.items():
-        if part is not None and part not in about.curves.parts:
-            raise DataError(f"offset names the part {part!r}. {suggestion(part, filter(None, about.curves.parts))}")
+        if part is not None and part not in description.curves.parts:
+            raise DataError(
+                f"offset names the part {part!r}. {suggestion(part, filter(None, description.curves.parts))}"
+            )
         vector = _vector("offset", value, sizes, "one for each row of the data")
         by_row = pt.get_vector_length(vector) == data_rows
         offsets[part] = vector[cohort.positions if by_row else cohort.episodes.subject]
     return offsets
 
 
-def _baseline(about: Description, baseline: Any) -> dict[int, Tensor]:
+def _baseline(description: Description, baseline: Any) -> dict[int, Tensor]:
     """Return the user's baseline parameters, by their rows in `parameters()`."""
-    keys = [(*block.key, name) for block in about.parameters.blocks for name in block.report.names]
+    keys = [(*block.key, name) for block in description.parameters.blocks for name in block.report.names]
     if not isinstance(baseline, Mapping):
         labels = listing([": ".join(map(str, key)) for key in keys], 8)
         vector = _vector("baseline", baseline, (len(keys),), f"the rows of parameters(), which are {labels}")
@@ -95,33 +97,33 @@ def with_baseline(candidates: Sequence[Described], baseline: Any) -> Described:
     """Return the first description whose baseline has the user's parameters, or the last if the user has none."""
     if baseline is None:
         return candidates[-1]
-    for about in candidates:
+    for description in candidates:
         with contextlib.suppress(DataError):
-            _baseline(about, baseline)
-            return about
+            _baseline(description, baseline)
+            return description
     return candidates[0]
 
 
 def add(
-    about: Description, observed: Observed, coef: Any = None, baseline: Any = None, offset: Tensor | None = None
+    description: Description, observed: Observed, coef: Any = None, baseline: Any = None, offset: Tensor | None = None
 ) -> Tensor:
     """Add the likelihood and the missing priors to the PyMC model in context, and return the observed variable.
 
     `coef` and `baseline` are the user's variables, if any. `offset` has the blocks that follow `theta`.
     """
-    parameters = about.parameters
-    events = float(about.cohort.weights @ about.cohort.outcome.event)
-    builder = Builder(parameters, inference_data.coordinates(about), events)
+    parameters = description.parameters
+    events = float(description.cohort.weights @ description.cohort.outcome.event)
+    builder = Builder(parameters, inference_data.coordinates(description), events)
     if coef is not None:
         what = f"the rows of summary(), which are {listing(parameters.labels, 8)}"
         coef = _vector("coef", coef, (parameters.coefficients.size,), what)
     # An additive hazard must stay positive, so the bound on its baseline depends on the offset.
-    additive_offset = None if offset is None or not parameters.region.lifts else offset[: len(about.cohort.table)]
-    theta = builder.theta(coef, {} if baseline is None else _baseline(about, baseline), additive_offset)
-    blocks = [theta, *about.problem.latent_variables(builder, theta)]
+    additive_offset = None if offset is None or not parameters.region.lifts else offset[: len(description.cohort.table)]
+    theta = builder.theta(coef, {} if baseline is None else _baseline(description, baseline), additive_offset)
+    blocks = [theta, *description.problem.latent_variables(builder, theta)]
     if offset is not None:
         blocks.append(offset)
-    return builder.observe(about.problem.joint, pt.concatenate(blocks), observed)
+    return builder.observe(description.problem.joint, pt.concatenate(blocks), observed)
 
 
 def _clashes(model: pm.Model, name: str) -> bool:
@@ -143,7 +145,7 @@ def _free_name(model: pm.Model, name: str | None) -> str:
 
 
 def extend(
-    about: SurvivalDescription, observe: Any, offset: Any, coef: Any, baseline: Any, name: str | None
+    description: SurvivalDescription, observe: Any, offset: Any, coef: Any, baseline: Any, name: str | None
 ) -> tuple[Tensor, str]:
     """Add a model to the user's PyMC model, and return the observed variable and the prefix of the variables' names.
 
@@ -158,12 +160,12 @@ def extend(
     with pm.Model(name) if name else outer as model:
         all_offsets = None
         if offset is not None:
-            offsets = _offsets(about, offset)
-            about = _with_user_offsets(about, list(offsets))
+            offsets = _offsets(description, offset)
+            description = _with_user_offsets(description, list(offsets))
             all_offsets = pt.concatenate(list(offsets.values()))
             for part, vector in offsets.items():
                 pm.Deterministic(_offset_name(part), vector)
-        return add(about, observe(about), coef, baseline, all_offsets), model.prefix
+        return add(description, observe(description), coef, baseline, all_offsets), model.prefix
 
 
 def _as_prefix(name: str | None) -> str:
@@ -209,10 +211,10 @@ def _model_variables(posterior: Dataset, wanted: Mapping[str, Iterable[Any]], na
     }
 
 
-def _wanted(about: Description) -> dict[str, Iterable[Any]]:
+def _wanted(description: Description) -> dict[str, Iterable[Any]]:
     """Return the labels of the variables that make up `theta`."""
-    baseline_labels = inference_data.coordinates(about).get("baseline_parameter", [])
-    wanted = {"coef": about.parameters.labels, "baseline": baseline_labels}
+    baseline_labels = inference_data.coordinates(description).get("baseline_parameter", [])
+    wanted = {"coef": description.parameters.labels, "baseline": baseline_labels}
     return {name: labels for name, labels in wanted.items() if len(list(labels))}
 
 
@@ -221,9 +223,9 @@ def _sampled(candidates: Sequence[Described], posterior: Dataset, prefix: str | 
 
     One that has them under this very prefix goes before one that has them under another.
     """
-    found = [(about, _prefixes(posterior, _wanted(about))) for about in candidates]
-    named = [about for about, prefixes in found if prefix is not None and _as_prefix(prefix) in prefixes]
-    return [*named, *(about for about, prefixes in found if prefixes), *candidates][0]
+    found = [(description, _prefixes(posterior, _wanted(description))) for description in candidates]
+    named = [description for description, prefixes in found if prefix is not None and _as_prefix(prefix) in prefixes]
+    return [*named, *(description for description, prefixes in found if prefixes), *candidates][0]
 
 
 def read_draws(candidates: Sequence[Described], idata: InferenceData, prefix: str | None) -> tuple[Described, Draws]:
@@ -236,14 +238,14 @@ def read_draws(candidates: Sequence[Described], idata: InferenceData, prefix: st
         raise DataError("from_idata takes a sampler's result with a posterior group, such as that of pm.sample().")
     groups = compat.groups(idata)
     posterior = groups["posterior"].transpose("chain", "draw", ...)
-    about = _sampled(candidates, posterior, prefix)
-    wanted = _wanted(about)
+    description = _sampled(candidates, posterior, prefix)
+    wanted = _wanted(description)
     variables = _model_variables(posterior, wanted, prefix)
-    parts = [None, *filter(None, about.curves.parts)] if isinstance(about, SurvivalDescription) else []
+    parts = [None, *filter(None, description.curves.parts)] if isinstance(description, SurvivalDescription) else []
     offsets = {part: variables[_offset_name(part)] for part in parts if _offset_name(part) in variables}
-    if any(block.shape[2:] != (len(about.cohort.table),) for block in offsets.values()):
+    if any(block.shape[2:] != (len(description.cohort.table),) for block in offsets.values()):
         raise DataError("The offsets of these draws are for other rows. Call from_idata on the model that was built.")
-    latent = [variables[name] for name in about.problem.latent_names]
+    latent = [variables[name] for name in description.problem.latent_names]
     blocks = [*(variables[name] for name in wanted), *latent, *offsets.values()]
     points = np.concatenate([block.reshape(*block.shape[:2], -1) for block in blocks], axis=2).astype(float)
     sample_stats = groups.get("sample_stats", {})
@@ -251,6 +253,6 @@ def read_draws(candidates: Sequence[Described], idata: InferenceData, prefix: st
         name: sample_stats[name].to_numpy() for name in nuts.STATISTICS.values() if name in sample_stats
     }
     draws = Draws(points, statistics, details={"scale": "theta", "seed": None, "priors": "those of your PyMC model"})
-    about = _with_user_offsets(about, list(offsets)) if offsets else about
-    nuts.conclude(draws, about.problem, None)
-    return about, draws
+    description = _with_user_offsets(description, list(offsets)) if offsets else description
+    nuts.add_diagnostics(draws, description.problem, None)
+    return description, draws

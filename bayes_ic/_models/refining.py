@@ -13,26 +13,26 @@ from .._results.description import Description
 Described = TypeVar("Described", bound=Description)
 
 
-def _has_default_flexible_baseline(about: Description) -> bool:
+def _has_default_flexible_baseline(description: Description) -> bool:
     """Return whether some baseline is flexible and has the default prior.
 
     A prior that the user gives a baseline is about the log weights on the knots of `fit()`, so those then stay.
     """
-    parameters = about.parameters
+    parameters = description.parameters
     flexible = any(not block.report.parametric for block in parameters.blocks)
     return flexible and not parameters.too_many_steps and parameters.given.keys().isdisjoint(BASELINE_PRIORS)
 
 
-def refined(about: Described, model_class: type) -> Described:
+def refined(description: Described, model_class: type) -> Described:
     """Return the description under the default priors, which the model's constructor builds from the same cohort.
 
     It is the given one if they change nothing, or if no constructor goes by the description's name.
     """
-    cohort = about.cohort
-    constructor = next((kind for kind in model_class.__mro__ if kind.__name__ == about.name), None)
-    if constructor is None or cohort.choices.refined or not _has_default_flexible_baseline(about):
-        return about
+    cohort = description.cohort
+    constructor = next((kind for kind in model_class.__mro__ if kind.__name__ == description.name), None)
+    if constructor is None or cohort.choices.refined or not _has_default_flexible_baseline(description):
+        return description
     choices = replace(cohort.choices, by_name=dict(cohort.choices.by_name), refined=True)
     data = Restored(cohort.source.frame, choices, cohort)
     with ignoring(UserWarning):  # they were given when the model was first built
-        return constructor(about.formula, data, **about.keywords)._about
+        return constructor(description.formula, data, **description.keywords)._description

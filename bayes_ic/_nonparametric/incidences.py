@@ -8,8 +8,8 @@ import pandas as pd
 from .._data.cohort import Cohort
 from .._data.responses.causes import read_causes
 from .._helpers import drawing, plot_labels
-from .._helpers.common import ConvergenceWarning, check_level, count, read_times, warn
-from .._helpers.progress import shown
+from .._helpers.common import ConvergenceWarning, check_integer, check_level, read_times, warn
+from .._helpers.progress import with_progress
 from .._helpers.types import Array, ArrayLike, Axes
 from .grouping import Printed
 from .limits import Range, binomial_range, confidence_limits
@@ -127,7 +127,7 @@ class Incidences(Printed):
             )
             table["estimate"] = sample.incidence(at).ravel()
             estimate_range = sample.incidence_range(sample.mass, at)
-            if count("bootstrap", bootstrap, 0, most=100_000):
+            if check_integer("bootstrap", bootstrap, 0, most=100_000):
                 sample.resampler.check(label)
                 lower, upper = _bootstrap_limits(sample, estimate_range, at, level, bootstrap, rng)
                 table["lower"] = lower.ravel()
@@ -199,7 +199,9 @@ def _bootstrap_limits(
     whose outcome is known.
     """
     resampler = sample.resampler
-    refits = [sample.solve(resampler.exponential(rng), sample.mass) for _ in shown(range(resamples), "Bootstrap")]
+    refits = [
+        sample.solve(resampler.exponential(rng), sample.mass) for _ in with_progress(range(resamples), "Bootstrap")
+    ]
     if failed := sum(not converged for _, _, converged in refits):
         warn(f"{failed} of {resamples} bootstrap fits did not converge.", ConvergenceWarning)
     resampled_ranges = [sample.incidence_range(mass, times) for mass, _, _ in refits]

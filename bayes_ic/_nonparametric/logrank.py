@@ -14,7 +14,7 @@ from .._helpers.common import DataError
 from .._helpers.formatting import p_equals
 from .._helpers.types import Array, Data
 from .grouping import check_independence, read_groups
-from .turnbull_curve import Curve
+from .turnbull_curve import TurnbullCurve
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,7 +46,7 @@ class LogRank:
         return f"Generalised log-rank test: {result}\n{table}"
 
 
-def _scores(curve: Curve) -> Array:
+def _scores(curve: TurnbullCurve) -> Array:
     """Each subject's observed minus expected events, averaged over its interval under the pooled curve."""
     ends = curve.solution.ends
     jumps = curve.solution.jumps
@@ -131,7 +131,7 @@ def logrank(
         counts = cohort.weights[rows] / unit
         if clusters is None and counts.sum() <= 1:
             continue
-        scores = _scores(Curve(cohort.intervals.take(rows), counts))
+        scores = _scores(TurnbullCurve(cohort.intervals.take(rows), counts))
         scores -= np.average(scores, weights=counts)
         totals += np.bincount(codes[rows], counts * scores, groups)
         if clusters is None:

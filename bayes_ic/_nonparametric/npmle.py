@@ -9,16 +9,14 @@ import pandas as pd
 
 from .._data.cohort import Cohort
 from .._helpers import drawing
-from .._helpers.common import DataError, choose, read_chances, read_time, read_times, warn
+from .._helpers.common import DataError, check_choice, read_chances, read_time, read_times, warn
 from .._helpers.types import Array, ArrayLike, Axes, Data
 from . import emicm
 from .counts import write_counts
 from .grouping import Printed, check_independence, note_earliest_entry, read_groups
 from .limits import Averaging, Resampler
 from .resampling import Bootstrap
-from .turnbull_curve import Curve, TruncatedCurve, first_reaching, just_after
-
-__all__ = ["NPMLE", "Curve", "npmle"]
+from .turnbull_curve import TruncatedCurve, TurnbullCurve, first_reaching, just_after
 
 _MOST_CROSSINGS = 4000
 """A quantile's confidence limits are sought among at most this many of the visit times."""
@@ -45,14 +43,14 @@ class NPMLE(Printed):
     def __init__(self, cohort: Cohort, codes: Array, labels: list[str], algorithm: str) -> None:
         self._cohort = cohort
         self._codes = codes
-        self._curves: dict[str, Curve] = {}
+        self._curves: dict[str, TurnbullCurve] = {}
         self._resamplers: dict[str, Resampler] = {}
         for k, label in enumerate(labels):
             rows = codes == k
             intervals = cohort.intervals.take(rows)
             weights = cohort.weights[rows]
             if cohort.windows is None:
-                self._curves[label] = Curve(intervals, weights, algorithm)
+                self._curves[label] = TurnbullCurve(intervals, weights, algorithm)
             else:
                 self._curves[label] = TruncatedCurve(intervals, weights, algorithm, cohort.windows.cutoff[rows])
             self._resamplers[label] = Resampler(weights, None if cohort.clusters is None else cohort.clusters[rows])
@@ -364,7 +362,7 @@ def npmle(
     >>> curve.converged
     True
     """
-    choose("algorithm", algorithm, emicm.ALGORITHMS)
+    check_choice("algorithm", algorithm, emicm.ALGORITHMS)
     cohort = Cohort(
         formula,
         data,

@@ -7,12 +7,12 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from .._data.responses.intervals import Intervals
-from .._helpers.common import ConvergenceWarning, check_level, count, warn
+from .._helpers.common import ConvergenceWarning, check_integer, check_level, warn
 from .._helpers.parallel import run_each
-from .._helpers.progress import shown
+from .._helpers.progress import with_progress
 from .._helpers.types import Array
 from .limits import Averaging, Resampler, confidence_limits
-from .turnbull_curve import Curve
+from .turnbull_curve import TurnbullCurve
 
 
 class Bootstrap:
@@ -20,7 +20,7 @@ class Bootstrap:
 
     def __init__(
         self,
-        curves: Mapping[str, Curve],
+        curves: Mapping[str, TurnbullCurve],
         resamplers: Mapping[str, Resampler],
         level: float,
         resamples: int,
@@ -37,7 +37,7 @@ class Bootstrap:
 
     def wanted(self, values: int) -> bool:
         """Whether limits were asked for. Too many resamples of so many values are refused."""
-        return count("bootstrap", self.resamples, 0, most=min(100_000, 100_000_000 // values)) > 0
+        return check_integer("bootstrap", self.resamples, 0, most=min(100_000, 100_000_000 // values)) > 0
 
     def limits(self, label: str, times: Array, start: float, averaging: Averaging | None = None) -> tuple[Array, Array]:
         """The lower and upper confidence limits of a group's survival at these times, or of its averages over them."""
@@ -45,7 +45,7 @@ class Bootstrap:
         resampler = self.resamplers[label]
         resampler.check(label)
         tasks = [(resampler, seed, times, start, averaging) for seed in self.streams[label].spawn(self.resamples)]
-        results = shown(run_each(curve.resampled, tasks, self.n_jobs), "Bootstrap", self.resamples)
+        results = with_progress(run_each(curve.resampled, tasks, self.n_jobs), "Bootstrap", self.resamples)
         replicates = [result for result in results if result is not None]
         if failed := self.resamples - len(replicates):
             warn(f"{failed} of {self.resamples} bootstrap fits did not converge and are left out.", ConvergenceWarning)
@@ -65,5 +65,5 @@ def distinct(intervals: Intervals, weights: Array) -> tuple[Intervals, Array, Ar
 
 def leave_one_out(refit: Callable[[Array], tuple[Array, bool]], counts: Array) -> tuple[Array, int]:
     """The curve without one subject of each distinct interval, and how many of those fits failed."""
-    results = [refit(counts - (np.arange(len(counts)) == k)) for k in shown(range(len(counts)), "Jackknife")]
+    results = [refit(counts - (np.arange(len(counts)) == k)) for k in with_progress(range(len(counts)), "Jackknife")]
     return np.array([curve for curve, _ in results]), sum(not converged for _, converged in results)

@@ -26,7 +26,7 @@ def first_reaching(times: Array, survival: Array, probabilities: Array) -> Array
     return np.append(times, np.inf)[np.searchsorted(1 - np.minimum.accumulate(survival), probabilities - 1e-8)]
 
 
-class Curve:
+class TurnbullCurve:
     """The NPMLE of one sample, with each interval's mass at its right end.
 
     `low`, `high` and `entry` are the codes of `turnbull.rank`, and like `weights` have shape (rows,). `times` has the
@@ -115,7 +115,7 @@ class Curve:
         number = resampler.number_between(intervals.entry, intervals.left * (1 + TIE), times)
         return np.where((times <= start * (1 + TIE)) | (times == intervals.entry.min()), np.inf, number)
 
-    def _with_row(self, left: float, right: float, weight: float) -> Curve:
+    def _with_row(self, left: float, right: float, weight: float) -> TurnbullCurve:
         """The curve after adding one subject with these bounds and this weight."""
         intervals = self.intervals
         rows = Intervals(
@@ -123,7 +123,7 @@ class Curve:
             np.append(intervals.right, right),
             np.append(intervals.entry, intervals.entry.min()),
         )
-        return Curve(rows, np.append(self.weights, weight))
+        return TurnbullCurve(rows, np.append(self.weights, weight))
 
     def with_unseen(self, resampler: Resampler, times: Array, start: float, level: float) -> Range:
         """The possible survival if a few more subjects had had the event, or a few more had outlasted the visits."""
@@ -164,7 +164,7 @@ class Curve:
         return line
 
 
-class TruncatedCurve(Curve):
+class TruncatedCurve(TurnbullCurve):
     """The curve given an event by the latest cutoff.
 
     In reversed time, right truncation is late entry (Lynden-Bell, 1971).

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .._helpers.common import count
+from .._helpers.common import check_integer
 from .._helpers.types import Axes, Drawn, Elpd, Grouping, InferenceData, Panels
 from . import comparison, inference_data, pit
 from .diagnose import predictive as checks
@@ -37,9 +37,11 @@ class CheckingFit(PredictingFit):
         ('chain', 'draw', 'subject')
         """
         inference_data.check_size(self._solution, "posterior_predictive()")
-        about = self._solution.about
+        description = self._solution.description
         rng = np.random.default_rng(seed)
-        self._predictive = about.outcomes.replicate(self._solution.with_latent, rng, np.arange(about.cohort.size))
+        self._predictive = description.outcomes.replicate(
+            self._solution.with_latent, rng, np.arange(description.cohort.size)
+        )
         self._added = self._additions()[0]
         vars(self).pop("idata", None)
         return self.idata
@@ -71,7 +73,7 @@ class CheckingFit(PredictingFit):
         """
         return checks.impute(
             self._solution,
-            count("m", m, most=min(10_000, 50_000_000 // max(int(self.n), 1))),
+            check_integer("m", m, most=min(10_000, 50_000_000 // max(int(self.n), 1))),
             np.random.default_rng(seed),
         )
 

@@ -202,8 +202,8 @@ class CoefficientFit:
         >>> fit = bic.ProportionalHazards("interval(left, right) ~ treatment", bic.datasets.breast_cosmesis()).fit()
         >>> ax = fit.plot_coef()
         """
-        ratio = self._solution.about.ratio
+        ratio = self._solution.description.ratio
         table = self.summary(level)
         values = table[[ratio, "ratio_lower", "ratio_upper"] if ratio else ["estimate", "lower", "upper"]].to_numpy()
         title = f"{(ratio or 'coefficient').replace('_', ' ').capitalize()} with {100 * level:g}% interval"
-        return drawing.forest(ax, values, TermNames(self._solution.about).of_coefficients(), title, bool(ratio))
+        return drawing.forest(ax, values, TermNames(self._solution.description).of_coefficients(), title, bool(ratio))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._baselines.specs import Steps
 from .._helpers import compat
-from .._helpers.common import DataError, choose, listing, warn
+from .._helpers.common import DataError, check_choice, listing, warn
 from .._helpers.types import Array, Elpd
 from .._helpers.warning_filters import ignoring
 from .._inference.estimates import Laplace
@@ -29,8 +29,8 @@ Compared = Mapping[Any, Solution[SurvivalDescription]]
 
 def _with_likelihood(solution: Solution[Description]) -> Solution[SurvivalDescription]:
     """Return the solution, or raise DataError unless it has a likelihood of independent subjects."""
-    if not isinstance(solution.about, SurvivalDescription):
-        raise lacks(solution.about, "LOO or AIC")
+    if not isinstance(solution.description, SurvivalDescription):
+        raise lacks(solution.description, "LOO or AIC")
     if solution.cohort.dependent:
         raise DataError("LOO and AIC take subjects as independent, which cluster= denies. Use fit.test(kind='score').")
     return cast(Solution[SurvivalDescription], solution)
@@ -38,7 +38,7 @@ def _with_likelihood(solution: Solution[Description]) -> Solution[SurvivalDescri
 
 def _steps(solution: Solution[Description]) -> Steps | None:
     """Return the model's baseline if it is a step function."""
-    baseline = solution.about.keywords.get("baseline")
+    baseline = solution.description.keywords.get("baseline")
     return baseline if isinstance(baseline, Steps) else None
 
 
@@ -54,7 +54,7 @@ def loo(fit: Fit, groups: Array | None = None) -> Elpd:
     A model without random effects may leave out the groups of another, whose code for each subject is in `groups`.
     """
     solution = _with_likelihood(solution_of(fit))
-    effects = solution.about.curves.effects
+    effects = solution.description.curves.effects
     if effects and not effects.single:
         raise DataError(
             "LOO leaves out a group with its effect integrated out, which takes one random intercept. The "
@@ -65,7 +65,7 @@ def loo(fit: Fit, groups: Array | None = None) -> Elpd:
         warn(f"{_UNFAIR} So this estimate is too good, and serves only to compare fits with the same steps.")
     inference_data.check_size(solution, "loo()")
     cohort = solution.cohort
-    name = solution.about.outcomes.name
+    name = solution.description.outcomes.name
     if isinstance(solution.estimate, Laplace) and effects and "idata" not in vars(fit):
         # The effects in idata would take as long to draw as the log-likelihood, and LOO has no use for them.
         posterior = inference_data.groups(solution, most=0)["posterior"]
@@ -98,8 +98,8 @@ def _check_comparable(fits: Compared) -> None:
     """Raise DataError unless all the fits have likelihoods of the same outcomes."""
     (first_name, first), *others = fits.items()
     for name, fit in others:
-        keys = fit.about.outcomes.identity()
-        first_keys = first.about.outcomes.identity()
+        keys = fit.description.outcomes.identity()
+        first_keys = first.description.outcomes.identity()
         for what in first_keys | keys:
             if what not in keys or what not in first_keys or not _same(keys[what], first_keys[what]):
                 advice = (
@@ -142,7 +142,7 @@ def compare(fits: Mapping[Any, Fit], *, criterion: str | None = None) -> pd.Data
     >>> bic.compare(fits).index[0]
     'Weibull'
     """
-    choose("criterion", criterion, (None, "aic", "loo"))
+    check_choice("criterion", criterion, (None, "aic", "loo"))
     if not isinstance(fits, Mapping) or len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise DataError(
             "compare takes a dict of two or more results of fit() or sample(), as in {'a': fit_a, 'b': fit_b}."

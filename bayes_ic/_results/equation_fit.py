@@ -14,10 +14,10 @@ from .fit import Fit, solution_of
 from .validation.scored_fit import ScoredFit
 
 
-def lacks(about: Description, what: str) -> DataError:
+def lacks(description: Description, what: str) -> DataError:
     """Return the error that says that an estimating equation cannot give `what`."""
     return DataError(
-        f"{about.name} has no likelihood and no baseline, so it cannot give {what}. Use ProportionalHazards."
+        f"{description.name} has no likelihood and no baseline, so it cannot give {what}. Use ProportionalHazards."
     )
 
 
@@ -25,7 +25,7 @@ def _unavailable(what: str) -> Callable[..., Any]:
     """Return a method that raises DataError, in place of one that needs a likelihood."""
 
     def refuse(self: Fit, *arguments: object, **options: object) -> NoReturn:
-        raise lacks(solution_of(self).about, what)
+        raise lacks(solution_of(self).description, what)
 
     refuse.__doc__ = f"Not available: an estimating equation cannot give {what}."
     return refuse
@@ -96,9 +96,8 @@ class EquationFit(ScoredFit):
 
     def _method(self) -> str:
         if isinstance(self._solution.estimate, Draws):
-            method = (
-                f"Quasi-posterior calibrated to {ERRORS[self._solution.about.problem.errors[0]]}, by {self._sampler()}"
-            )
+            errors = ERRORS[self._solution.description.problem.errors[0]]
+            method = f"Quasi-posterior calibrated to {errors}, by {self._sampler()}"
         else:
             method = (
                 f"{'Root of the estimating equation' if self._solution.objective.flat else 'Quasi-posterior mode'}, "

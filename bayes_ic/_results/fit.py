@@ -177,19 +177,19 @@ class Fit(CoefficientFit, EffectsFit):
         >>> fit = bic.ProportionalHazards("interval(left, right) ~ treatment", bic.datasets.breast_cosmesis()).fit()
         >>> fit.save("cosmesis.nc")
         """
-        about = self._solution.about
+        description = self._solution.description
         added, unsaved = self._additions()
-        check_terms(about.cohort.rights, about.cohort.source.frame.columns, "This fit cannot be saved")
+        check_terms(description.cohort.rights, description.cohort.source.frame.columns, "This fit cannot be saved")
         if unsaved:
             warn(f"{listing(unsaved)} of idata is not saved. To save your own variables, put them in a new group.")
-        groups = self._groups(0 if about.cohort.groups else _SAVED_CELLS)
-        source = about.cohort.source
+        groups = self._groups(0 if description.cohort.groups else _SAVED_CELLS)
+        source = description.cohort.source
         saved = saved_file.Saved(
-            model=about.name,
-            formula=about.formula,
-            keywords=about.keywords,
-            data=Restored(source.frame.set_axis(source.labels), about.cohort.choices),
-            terms=about.parameters.labels,
+            model=description.name,
+            formula=description.formula,
+            keywords=description.keywords,
+            data=Restored(source.frame.set_axis(source.labels), description.cohort.choices),
+            terms=description.parameters.labels,
             estimate=self._solution.estimate,
             predictive=self._predictive,
             added={name: group for name, group in added.items() if name not in groups},
@@ -220,22 +220,22 @@ class Fit(CoefficientFit, EffectsFit):
 
     def _text(self) -> tuple[str, list[str], list[str]]:
         """Return the title, the lines above the table and the lines below it."""
-        about = self._solution.about
+        description = self._solution.description
         cohort = self._solution.cohort
         counts = ", ".join(
             f"{count_text(number)} {kind}" for kind, number in cohort.outcome.counts(cohort.weights).items()
         )
         above = [
             f"{count_text(self.n)} subjects: {counts}.",
-            *about.lines,
+            *description.lines,
             self._method(),
             priors_in_words(self._solution),
         ]
-        below = [about.meaning] if about.parameters.terms else []
-        if references := TermNames(about).references():
+        below = [description.meaning] if description.parameters.terms else []
+        if references := TermNames(description).references():
             below.append(f"Reference level{'s' if len(references) > 1 else ''}: {'; '.join(references)}.")
-        below += [*cohort.notes, *about.notes]
-        if about.parameters.spreads:
+        below += [*cohort.notes, *description.notes]
+        if description.parameters.spreads:
             note = "Ratios compare subjects within a group. A curve for no given group is averaged over new groups."
             if self._solution.estimate.details.get("boundary"):
                 note += " The spread is estimated at zero."
@@ -246,7 +246,7 @@ class Fit(CoefficientFit, EffectsFit):
             below.append(f"{held} baseline weight{'s are' if held > 1 else ' is'} at the bound of zero hazard.")
         problems = self._solution.estimate.problems + self._solution.estimate.details.get("cautions", [])
         below += [*self._smoothing, *(f"WARNING: {problem}" for problem in problems + self._gross_misfit())]
-        return f"{about.name}: {about.formula}", above, below
+        return f"{description.name}: {description.formula}", above, below
 
     def _baseline_table(self) -> tuple[str, pd.DataFrame | None]:
         """Return a line on the baseline's parameters, and a table of those that are worth printing."""

@@ -21,9 +21,9 @@ MAX_CELLS = 100_000_000
 _TIE_BREAK = 1e-10
 
 
-def coordinates(about: Description) -> dict[str, Iterable[object]]:
+def coordinates(description: Description) -> dict[str, Iterable[object]]:
     """Return the labels along each dimension of the model's variables."""
-    parameters = about.parameters
+    parameters = description.parameters
     coords: dict[str, Iterable[object]] = {"term": parameters.labels} if parameters.terms else {}
     coords |= free_variables.coordinates(parameters)
     if parameters.beyond_coefficients.size:
@@ -38,18 +38,18 @@ def coordinates(about: Description) -> dict[str, Iterable[object]]:
     for name, indices, _ in parameters.priors():
         if name.endswith("_changes"):
             coords[f"{name}_index"] = np.arange(len(indices))
-    if isinstance(about, SurvivalDescription):
-        labels = about.cohort.labels
+    if isinstance(description, SurvivalDescription):
+        labels = description.cohort.labels
         integer_labels = labels.dtype.kind in "iu" and isinstance(labels.dtype, np.dtype)
         coords["subject"] = labels.to_numpy() if integer_labels else [str(label) for label in labels]
-        for grouping in about.cohort.groups:
+        for grouping in description.cohort.groups:
             coords[grouping.dimension] = [str(label) for label in grouping.labels]
     else:
         coords["equation"] = [0]
     return coords
 
 
-def dataset(about: Description, variables: Mapping[str, tuple[str | None, Array]], chains: int | None) -> Dataset:
+def dataset(description: Description, variables: Mapping[str, tuple[str | None, Array]], chains: int | None) -> Dataset:
     """Return a labelled dataset of variables, each given as the name of its dimension (or None) and its values.
 
     The first axis of the values holds the draws, chain after chain, unless `chains` is None.
@@ -64,21 +64,21 @@ def dataset(about: Description, variables: Mapping[str, tuple[str | None, Array]
         else:
             arrays[name] = xarray.Variable(("chain", "draw", *dims), values.reshape(chains, -1, *values.shape[1:]))
     data = xarray.Dataset(arrays, attrs={"inference_library": "bayes_ic", "inference_library_version": __version__})
-    known = coordinates(about)
+    known = coordinates(description)
     return data.assign_coords(
         {dim: known[dim] if dim in known else np.arange(size) for dim, size in data.sizes.items()}
     )
 
 
 def _parameters(
-    about: Description, points: Array | None, thetas: Array, chains: int, sampled: Description | None = None
+    description: Description, points: Array | None, thetas: Array, chains: int, sampled: Description | None = None
 ) -> Dataset:
     """Return draws of the parameters as a dataset.
 
     `thetas` are on the likelihood's scale. `points` are the same draws on the priors' scale, if they are known.
     `sampled` describes the PyMC model, which may have other knots.
     """
-    parameters = about.parameters
+    parameters = description.parameters
     variables: dict[str, tuple[str | None, Array]] = {}
     if parameters.terms:
         variables["coef"] = "term", parameters.coefficients.of(thetas)
@@ -86,21 +86,21 @@ def _parameters(
         variables["baseline"] = "baseline_parameter", parameters.beyond_coefficients.of(thetas)
         with np.errstate(all="ignore"):
             variables["parameters"] = "parameter", np.hstack(parameters.reported(thetas))
-    if isinstance(about, SurvivalDescription) and thetas.shape[1] > parameters.size:
-        for column, block in zip(about.curves.effects.columns, about.curves.latent.columns, strict=True):
+    if isinstance(description, SurvivalDescription) and thetas.shape[1] > parameters.size:
+        for column, block in zip(description.curves.effects.columns, description.curves.latent.columns, strict=True):
             variables[column.variable] = column.groups.dimension, block.of(thetas)
-    events = float(about.cohort.weights @ about.cohort.outcome.event)
-    sampled = sampled or about
+    events = float(description.cohort.weights @ description.cohort.outcome.event)
+    sampled = sampled or description
     with np.errstate(all="ignore"):
-        if sampled is not about:
+        if sampled is not description:
             points = None
             thetas = free_variables.on_other_knots(thetas, parameters, sampled.parameters)
         free = free_variables.free_variables(sampled.parameters, points, thetas, events)
-    return dataset(about, variables, chains).assign(dataset(sampled, free, chains))
+    return dataset(description, variables, chains).assign(dataset(sampled, free, chains))
 
 
-def by_subject(about: Description, values: Mapping[str, Array], chains: int | None) -> Dataset:
-    return dataset(about, {name: ("subject", array) for name, array in values.items()}, chains)
+def by_subject(description: Description, values: Mapping[str, Array], chains: int | None) -> Dataset:
+    return dataset(description, {name: ("subject", array) for name, array in values.items()}, chains)
 
 
 def check_size(solution: Solution[Description], purpose: str) -> None:
@@ -120,18 +120,18 @@ def _sampler_groups(solution: Solution[Description], estimate: Draws) -> dict[st
     datasets = {}
     if statistics:
         variables = {name: (None, values) for name, values in statistics.items()}
-        datasets["sample_stats"] = dataset(solution.about, variables, solution.chains)
+        datasets["sample_stats"] = dataset(solution.description, variables, solution.chains)
     if log_prior is not None:
-        datasets["log_prior"] = dataset(solution.about, {"parameters": (None, log_prior)}, solution.chains)
+        datasets["log_prior"] = dataset(solution.description, {"parameters": (None, log_prior)}, solution.chains)
     return datasets
 
 
 def log_likelihood(solution: Solution[Description]) -> Dataset:
     """Return the log-likelihood at each draw, by subject or by the groups of a random intercept."""
-    about = solution.about
-    assert isinstance(about, SurvivalDescription)
-    unit = about.cohort.groups[0].dimension if about.curves.effects.single else "subject"
-    return dataset(about, {about.outcomes.name: (unit, solution.pointwise)}, solution.chains)
+    description = solution.description
+    assert isinstance(description, SurvivalDescription)
+    unit = description.cohort.groups[0].dimension if description.curves.effects.single else "subject"
+    return dataset(description, {description.outcomes.name: (unit, solution.pointwise)}, solution.chains)
 
 
 def groups(
@@ -145,47 +145,47 @@ def groups(
     If draws times subjects exceed `most`, they lack the pointwise log-likelihood, and after `fit()` any random effects.
     `sampled` describes the PyMC model, if that is not the model of the solution.
     """
-    about = solution.about
+    description = solution.description
     chains = solution.chains
     estimate = solution.estimate
-    affordable = len(solution.thetas) * about.cohort.size <= most
+    affordable = len(solution.thetas) * description.cohort.size <= most
     points = solution.points if solution.objective.smoothed and not solution.from_pymc else None
     datasets = {
         "posterior": _parameters(
-            about, points, solution.with_latent if affordable else solution.thetas, chains, sampled
+            description, points, solution.with_latent if affordable else solution.thetas, chains, sampled
         )
     }
     datasets["posterior"].attrs["method"] = "NUTS" if isinstance(estimate, Draws) else "Laplace approximation"
     if isinstance(estimate, Draws):
         datasets |= _sampler_groups(solution, estimate)
-    if not isinstance(about, SurvivalDescription):
+    if not isinstance(description, SurvivalDescription):
         return datasets
-    datasets["observed_data"] = by_subject(about, about.outcomes.observed(), None)
+    datasets["observed_data"] = by_subject(description, description.outcomes.observed(), None)
     if affordable:
         datasets["log_likelihood"] = log_likelihood(solution)
     elif most == MAX_CELLS:
         warn(f"idata has no log_likelihood group, which would hold more than {MAX_CELLS:,} values.")
     if predictive:
-        datasets["posterior_predictive"] = by_subject(about, predictive, chains)
+        datasets["posterior_predictive"] = by_subject(description, predictive, chains)
     return datasets
 
 
 def prior_container(
-    about: SurvivalDescription, points: Array | None, thetas: Array, outcomes: dict[str, Array]
+    description: SurvivalDescription, points: Array | None, thetas: Array, outcomes: dict[str, Array]
 ) -> InferenceData:
     """Return an ArviZ container of draws from the prior, the outcomes that they predict, and the observed data."""
     return compat.container(
         {
-            "prior": _parameters(about, points, thetas, 1),
-            "prior_predictive": by_subject(about, outcomes, 1),
-            "observed_data": by_subject(about, about.outcomes.observed(), None),
+            "prior": _parameters(description, points, thetas, 1),
+            "prior_predictive": by_subject(description, outcomes, 1),
+            "observed_data": by_subject(description, description.outcomes.observed(), None),
         }
     )
 
 
-def subject_logliks(about: SurvivalDescription, thetas: Array) -> Array:
+def subject_logliks(description: SurvivalDescription, thetas: Array) -> Array:
     """Return the log-likelihood of one subject of each row, given any random effects, shaped (draws, rows)."""
-    problem = about.problem
+    problem = description.problem
     likelihood = problem.conditional if isinstance(problem, GroupedProblem) else problem.likelihood
     return likelihood.pointwise(thetas)
 
@@ -207,26 +207,26 @@ def checking_container(
 
     Each subject is completed from a draw of its own, so that the observed data do not lean towards any one draw.
     """
-    about = solution.about
+    description = solution.description
     rows = solution.cohort.expanded("ppc_data()")
-    replicates = about.outcomes.replicate(thetas, rng, rows)
-    completions = about.outcomes.complete(thetas, rng, rows)
+    replicates = description.outcomes.replicate(thetas, rng, rows)
+    completions = description.outcomes.complete(thetas, rng, rows)
     chosen_draws = rng.integers(len(thetas), size=len(rows))
-    logliks = never_constant(subject_logliks(about, thetas)[:, rows])
-    last = about.curves.view(about.outcomes.of).horizon
+    logliks = never_constant(subject_logliks(description, thetas)[:, rows])
+    last = description.curves.view(description.outcomes.of).horizon
     replicated = {}
     completed = {}
     for name in replicates:
         values = np.vstack([completions[name][chosen_draws, np.arange(len(rows))], replicates[name]])
         if name.endswith("_time") or not np.isfinite(values).all():
-            values = _comparable(values, last, about.parameters.steps, rng)
+            values = _comparable(values, last, description.parameters.steps, rng)
         completed[name] = "person", values[0]
         replicated[name] = "person", values[1:]
     return compat.container(
         {
-            "posterior": _parameters(about, None, thetas, 1),
-            "posterior_predictive": dataset(about, replicated, 1),
-            "log_likelihood": dataset(about, dict.fromkeys(replicates, ("person", logliks)), 1),
-            "observed_data": dataset(about, completed, None),
+            "posterior": _parameters(description, None, thetas, 1),
+            "posterior_predictive": dataset(description, replicated, 1),
+            "log_likelihood": dataset(description, dict.fromkeys(replicates, ("person", logliks)), 1),
+            "observed_data": dataset(description, completed, None),
         }
     )

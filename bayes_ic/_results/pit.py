@@ -17,7 +17,7 @@ from .._data.cohort import Cohort
 from .._hazards.outcomes import Outcomes
 from .._helpers import compat, drawing
 from .._helpers.common import DataError, warn
-from .._helpers.progress import shown
+from .._helpers.progress import with_progress
 from .._helpers.types import Array, Drawn, Grouping, Panels
 from . import inference_data
 from .comparison import MAX_PARETO_K
@@ -72,13 +72,13 @@ def _places_in_intervals(outcomes: Outcomes, theta: Array, rng: np.random.Genera
 def loo_pit(solution: Solution[SurvivalDescription], rng: np.random.Generator) -> pd.Series:
     """Return a randomised LOO-PIT value for each subject, with a row repeated by its frequency."""
     cohort = solution.cohort
-    outcomes = solution.about.outcomes
+    outcomes = solution.description.outcomes
     if cohort.dependent:
         raise DataError("LOO-PIT values take subjects as independent, which cluster= denies. Use residuals().")
     rows = cohort.expanded("loo_pit()")
     thetas = checks.spread_draws(solution, cohort.size, rng)
     places = _places_in_intervals(outcomes, thetas[rng.integers(len(thetas))], rng, rows)
-    logliks = inference_data.subject_logliks(solution.about, thetas)
+    logliks = inference_data.subject_logliks(solution.description, thetas)
     possible = np.isfinite(logliks).all(axis=1)  # a normal approximation may draw what the data rule out
     if possible.mean() < 0.5:
         raise DataError("The data rule out most draws of this fit's normal approximation. Use sample().")
@@ -91,7 +91,7 @@ def loo_pit(solution: Solution[SurvivalDescription], rng: np.random.Generator) -
         )
     batches = np.array_split(np.arange(len(thetas)), min(math.ceil(weights.size / _BATCH_CELLS), len(thetas)))
     bounds = np.zeros((2, cohort.size))
-    for batch in shown(batches, "Leaving out"):
+    for batch in with_progress(batches, "Leaving out"):
         at_bounds = _distribution_at_bounds(outcomes, thetas[batch], np.arange(cohort.size))
         bounds += (weights[batch] * at_bounds).sum(axis=1)
     low, high = bounds[:, rows]

@@ -152,7 +152,7 @@ class Pooled:
         upper = centre + variance.margin(level)
         table: dict[str, Array] = {"estimate": centre, "se": self.se.to_numpy(), "lower": lower, "upper": upper}
         with np.errstate(all="ignore"):
-            if (ratio := solution_of(self.fits[0]).about.ratio) is not None:
+            if (ratio := solution_of(self.fits[0]).description.ratio) is not None:
                 table |= {ratio: np.exp(centre), "ratio_lower": np.exp(lower), "ratio_upper": np.exp(upper)}
             table["p"] = 2 * special.stdtr(variance.df, -np.abs(centre) / np.sqrt(variance.total))
         table["df"] = variance.df
@@ -164,7 +164,7 @@ class Pooled:
     ) -> pd.DataFrame:
         if not hasattr(self.fits[0], name):
             raise DataError(
-                f"A fit of {solution_of(self.fits[0]).about.name} has no {name}(), so there is none to pool."
+                f"A fit of {solution_of(self.fits[0]).description.name} has no {name}(), so there is none to pool."
             )
         tables = [getattr(fit, name)(*arguments, level=level, **options) for fit in self.fits]
         labels = tables[0].loc[:, :"estimate"].drop(columns="estimate")
@@ -190,17 +190,22 @@ class Pooled:
     time_in_state = _prediction("time_in_state", rubin.DURATION, _CAUSES, "horizon=1")
 
     def _page(self) -> Page:
-        about = solution_of(self.fits[0]).about
+        description = solution_of(self.fits[0]).description
         above = [f"{self.n:,} subjects. {len(self.fits)} imputations, pooled by Rubin's rules."]
         below = [
-            about.meaning,
+            description.meaning,
             f"df has Barnard and Rubin's degrees of freedom, from at most {self._complete_df:,.0f} without missing "
             "values. fmi is the fraction of missing information.",
         ]
         if not self.converged:
             below.append("WARNING: Some of the fits did not converge.")
         return Page(
-            f"{about.name}: {about.formula}", above, self.summary() if len(self.coef) else None, "", None, below
+            f"{description.name}: {description.formula}",
+            above,
+            self.summary() if len(self.coef) else None,
+            "",
+            None,
+            below,
         )
 
     def __repr__(self) -> str:
@@ -215,15 +220,15 @@ def _check_alike(fits: Sequence[Fit]) -> None:
 
     def identity(fit: Fit) -> dict[str, object]:
         solution = solution_of(fit)
-        about = solution.about
+        description = solution.description
         return {
-            "model": about.name,
-            "terms": about.parameters.labels,
-            "reference levels": TermNames(about).references(),
+            "model": description.name,
+            "terms": description.parameters.labels,
+            "reference levels": TermNames(description).references(),
             "number of subjects": fit.n,
-            "response": (about.cohort.response.kind, about.cohort.response.columns),
+            "response": (description.cohort.response.kind, description.cohort.response.columns),
             "priors, which are flat in one and weak in the other": solution.estimate.weak,
-            **{f"{name}=": repr(value) for name, value in about.keywords.items()},
+            **{f"{name}=": repr(value) for name, value in description.keywords.items()},
         }
 
     first = identity(fits[0])
@@ -252,7 +257,7 @@ def _warn_of_data(fits: Sequence[Fit]) -> None:
     imputed = [name for name in first if not all(name in other and first[name].equals(other[name]) for other in others)]
     if not imputed:
         warn("All the fits have the same data, so pooling adds no uncertainty. Fit one to each imputation.")
-    terms = [term for term in solution_of(fits[0]).about.groups if _LEARNT_FROM_DATA.search(term)]
+    terms = [term for term in solution_of(fits[0]).description.groups if _LEARNT_FROM_DATA.search(term)]
     if moving := [term for term in terms if any(re.search(rf"\b{re.escape(name)}\b", term) for name in imputed)]:
         warn(
             f"Term {listing(moving)} may take its knots or scale from each imputation, and then its coefficients do "

@@ -29,7 +29,7 @@ class PredictingFit(Fit):
     ) -> Predictor:
         """Return the predictor for rows of new data, or without any for the average of the sample."""
         start = None if start is None else read_time("start", start)
-        profiles = self._solution.about.curves.profiles(newdata, start)
+        profiles = self._solution.description.curves.profiles(newdata, start)
         return Predictor(self._solution, profiles, of, start, level, state)
 
     def _curve(

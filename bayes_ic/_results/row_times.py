@@ -12,7 +12,7 @@ import pandas as pd
 
 from .._data.table import as_frame
 from .._helpers.common import DataError, read_times
-from .._helpers.progress import shown
+from .._helpers.progress import with_progress
 
 Arguments = ParamSpec("Arguments")
 _BY_ROW = ("start", "healthy_at", "ill_at")
@@ -54,7 +54,7 @@ def by_row(predict: Callable[Arguments, pd.DataFrame]) -> Callable[Arguments, pd
         call = inspect.signature(predict).bind(*arguments, **options)
         frame, times = _times_of_rows(call.arguments["self"], call.arguments.get("newdata"), given)
         tables = []
-        for rows in shown(list(times.groupby(list(times)).indices.values()), "Predicting"):
+        for rows in with_progress(list(times.groupby(list(times)).indices.values()), "Predicting"):
             shared = times.iloc[rows[0]].to_dict()
             call.arguments.update(shared, newdata=frame.iloc[rows])
             table = predict(*call.args, **call.kwargs)

@@ -33,11 +33,11 @@ def never_constant(logliks: Array) -> Array:
 class Solution(Generic[Described]):
     """`centre` and `covariance` are those of the coefficients."""
 
-    def __init__(self, about: Described, estimate: Laplace | Draws) -> None:
-        self.about = about
+    def __init__(self, description: Described, estimate: Laplace | Draws) -> None:
+        self.description = description
         self.estimate = estimate
-        self.cohort = about.cohort
-        self.parameters = about.parameters
+        self.cohort = description.cohort
+        self.parameters = description.parameters
         self._remembered: dict[object, Any] = {}
         if isinstance(estimate, Laplace):
             self.centre = self.parameters.coefficients.of(estimate.point)
@@ -71,7 +71,7 @@ class Solution(Generic[Described]):
 
     @functools.cached_property
     def objective(self) -> Objective:
-        return self.about.problem.objective_of_result(self.estimate.weak, isinstance(self.estimate, Laplace))
+        return self.description.problem.objective_of_result(self.estimate.weak, isinstance(self.estimate, Laplace))
 
     @functools.cached_property
     def points(self) -> Array:
@@ -92,12 +92,12 @@ class Solution(Generic[Described]):
     @functools.cached_property
     def with_latent(self) -> Array:
         """`thetas` with any random effects. After `fit()` those are drawn given the data, and always alike."""
-        return self.about.problem.with_latent(self.thetas, np.random.default_rng(0))
+        return self.description.problem.with_latent(self.thetas, np.random.default_rng(0))
 
     @functools.cached_property
     def pointwise(self) -> Array:
         """The weighted log-likelihood at each draw, of each subject or of each group of a random intercept."""
-        likelihood = self.about.problem.likelihood
+        likelihood = self.description.problem.likelihood
         return never_constant(likelihood.pointwise(self.thetas) * likelihood.weights)
 
     @functools.cached_property
@@ -118,7 +118,7 @@ class Solution(Generic[Described]):
     @functools.cached_property
     def expansion(self) -> Expansion:
         """Under a random intercept, the groups' log-likelihoods around the estimate, along the factor's columns."""
-        problem = self.about.problem
+        problem = self.description.problem
         assert isinstance(problem, GroupedProblem)
         with np.errstate(all="ignore"):
             return problem.expansion(problem.with_latent(self.theta[None], None)[0], 0, self.factor)
@@ -151,7 +151,7 @@ class Solution(Generic[Described]):
         estimate = self.estimate
         if not isinstance(estimate, Laplace):
             return self.uncertainty
-        problem = self.about.problem
+        problem = self.description.problem
         extremes = self.remembered(("extremes", level), lambda: problem.extremes(problem, estimate, level))
         lags = self.remembered(("lags", level), lambda: weak_mode.longest_lags(self.objective, estimate.point, level))
         return self.uncertainty.reaching(extremes + lags)

@@ -113,7 +113,7 @@ class StatesFit(SurvivalFit):
 
     def _state_number(self, state: object) -> int | None:
         """Return the number of the state that the user gave as `from_state`."""
-        states = self._solution.about.states
+        states = self._solution.description.states
         known = {as_text(states.values[number]): int(number) for number in states.pairs[:, 0]}
         if state is not None and matching(state, known) not in known:
             raise DataError(f"from_state takes {listing(known, 20)}, not {state!r}.")
@@ -121,11 +121,11 @@ class StatesFit(SurvivalFit):
 
     def _named(self, numbers: Array, repeats: int) -> Array:
         """Return the data's values for some numbered states, all repeated `repeats` times."""
-        return np.tile(pd.Index(self._solution.about.states.values)[numbers].to_numpy(), repeats)
+        return np.tile(pd.Index(self._solution.description.states.values)[numbers].to_numpy(), repeats)
 
     def _occupation(self, predictor: Predictor, times: Array, state: int | None) -> Array:
         """Return probabilities with their limits, shaped (3, profiles, times, the pairs that begin in the state)."""
-        states = self._solution.about.states
+        states = self._solution.description.states
         return predictor.limits(
             lambda thetas, profiles, _: states.occupation(thetas, profiles, predictor.start, times, state),
             len(times),
@@ -139,23 +139,25 @@ class StatesFit(SurvivalFit):
 
         Each keyword of `ends` names a column, for the first (0) or the second (1) state of each pair.
         """
-        ending = self._solution.about.states.pairs[pairs]
+        ending = self._solution.description.states.pairs[pairs]
         columns = {column: self._named(ending[:, end], len(at)) for column, end in ends.items()}
         flat = limits.reshape(*limits.shape[:2], -1)
         return predictor.labelled(tidy(predictor.profiles, name, np.repeat(at, len(pairs)), flat, **columns))
 
     def _prognosis(self, newdata: Data | None, start: ArrayLike | None, level: float, state: int | None) -> Prognosis:
         """Return the prognosis from a numbered state at `start`, or with None from each profile's first state."""
-        about = self._solution.about
+        description = self._solution.description
         predictor = self._predictor(newdata, "overall", start, level, state)
-        pairs = about.states.beginning_in(state)
+        pairs = description.states.beginning_in(state)
         return Prognosis(
             predictor,
-            lambda thetas, profiles, times: about.states.occupation(thetas, profiles, predictor.start, times, state),
+            lambda thetas, profiles, times: description.states.occupation(
+                thetas, profiles, predictor.start, times, state
+            ),
             pairs,
-            np.isin(about.states.pairs[pairs, 1], about.transient),
-            max(about.last_seen, predictor.start),
-            about.cohort.total,
+            np.isin(description.states.pairs[pairs, 1], description.transient),
+            max(description.last_seen, predictor.start),
+            description.cohort.total,
         )
 
     def _occupation_table(self, prognosis: Prognosis, times: ArrayLike | None, refuse_earlier: bool) -> pd.DataFrame:
@@ -168,7 +170,7 @@ class StatesFit(SurvivalFit):
         if np.isfinite(horizons).all():
             limits = prognosis.time_until(horizons)
             return self._by_pair(predictor, "horizon", horizons, limits, prognosis.pairs, state=1)
-        hazards = self._solution.about.curves.hazards.values()
+        hazards = self._solution.description.curves.hazards.values()
         limits, extrapolated = lifetime.time_in_states(prognosis, horizons, hazards)
         reported = np.isfinite(horizons)[:, None] | prognosis.transient
         shown = reported.any(axis=0)
@@ -216,15 +218,15 @@ class StatesFit(SurvivalFit):
         >>> fit = bic.IllnessDeath("illness_death(left, right, time, dead) ~ sex", data).fit()
         >>> alive = fit.survival({"sex": 0}, times=10, start=5, from_state=1)
         """
-        about = self._solution.about
+        description = self._solution.description
         state = self._state_number(from_state)
-        if state is not None and state not in about.transient:
+        if state is not None and state not in description.transient:
             raise DataError(f"from_state={from_state!r} is absorbing, so nobody survives in it. Pass another state.")
         if state is not None and of in (None, "overall"):
             return self._survival_table(self._prognosis(newdata, start, level, state), times)
-        source = about.states.source_of(of)
-        if state not in (None, about.states.initial if source is None else source):
-            about.curves.view(of)  # an unknown name has its own error
+        source = description.states.source_of(of)
+        if state not in (None, description.states.initial if source is None else source):
+            description.curves.view(of)  # an unknown name has its own error
             raise DataError(f"of={of!r} does not begin in from_state={from_state!r}. Leave out one of the two.")
         return super().survival(newdata, times, level=level, start=start, of=of)
 
@@ -256,7 +258,7 @@ class StatesFit(SurvivalFit):
         >>> fit = bic.IllnessDeath("illness_death(left, right, time, dead) ~ sex", data).fit()
         >>> chances = fit.transition_probabilities({"sex": 0}, times=[5, 10])
         """
-        states = self._solution.about.states
+        states = self._solution.description.states
         predictor = self._predictor(newdata, "overall", start, level)
         at = predictor.times(times, refuse_earlier=True)
         every = np.arange(len(states.pairs))
@@ -308,7 +310,7 @@ class StatesFit(SurvivalFit):
         [0.5, 0.3, 0.2]
         """
         state = self._state_number(from_state)
-        later_state = state not in (None, self._solution.about.states.initial)
+        later_state = state not in (None, self._solution.description.states.initial)
         return self._occupation_table(self._prognosis(newdata, start, level, state), times, later_state)
 
     @by_row
@@ -414,7 +416,7 @@ class StatesFit(SurvivalFit):
         >>> fit = bic.IllnessDeath("illness_death(left, right, time, dead) ~ sex", data).fit()
         >>> panels = fit.plot_intensities({"sex": [0, 1]})
         """
-        titles = self._solution.about.transition_titles()
+        titles = self._solution.description.transition_titles()
         panels = drawing.panels(ax, len(titles))
         kind = "cumulative" if cumulative else "hazard"
         for panel, (name, title) in zip(panels, titles.items(), strict=True):
@@ -458,8 +460,8 @@ class StatesFit(SurvivalFit):
         >>> fit = bic.IllnessDeath("illness_death(left, right, time, dead) ~ sex", data).fit()
         >>> panels = fit.plot_occupation({"sex": [0, 1]})
         """
-        about = self._solution.about
+        description = self._solution.description
         prognosis = self._prognosis(newdata, start, 0.95 if level is None else level, self._state_number(from_state))
-        labels = about.state_labels()
-        names = {int(number): labels[number] for number in about.states.pairs[prognosis.pairs, 1]}
-        return state_plots.occupation(about.cohort, prognosis, names, ax, until, level)
+        labels = description.state_labels()
+        names = {int(number): labels[number] for number in description.states.pairs[prognosis.pairs, 1]}
+        return state_plots.occupation(description.cohort, prognosis, names, ax, until, level)

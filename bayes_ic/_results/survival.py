@@ -105,7 +105,7 @@ class SurvivalFit(CheckingFit, ScoredFit):
         return self._solution.remembered(("spread", level), lambda: spread.profile_limits(self._solution, level))
 
     def _baseline_table(self) -> tuple[str, pd.DataFrame | None]:
-        subject = self._solution.about.curves.described_subject()
+        subject = self._solution.description.curves.described_subject()
         parameters = self._solution.parameters
         shown = worth_showing(parameters)
         if not any(shown):

@@ -9,7 +9,7 @@ from typing import Any, Protocol, runtime_checkable
 import pandas as pd
 
 from .._data.responses.intervals import Intervals
-from .._helpers.common import DataError, count, listing, warn
+from .._helpers.common import DataError, check_integer, listing, warn
 from .._helpers.drawing import with_limits
 from .._helpers.formatting import p_text
 from .._helpers.paths import write_whole
@@ -139,7 +139,7 @@ def results_table(
         )
     if failed := [name for name, result in named.items() if isinstance(result, Fit) and not result.converged]:
         warn(f"The fit {listing(failed)} did not converge, so its numbers are not estimates.")
-    digits = count("digits", digits, most=12)
+    digits = check_integer("digits", digits, most=12)
     size_labels = set[str]()
     corner = None
     columns: dict[str, dict[str, str]] = {}
@@ -196,25 +196,29 @@ def _of_frame(table: pd.DataFrame, digits: int) -> dict[str, dict[str, str]]:
 
 def _of_fit(fit: Fit, level: float, digits: int) -> dict[str, dict[str, str]]:
     """Return a fit's columns by heading, each with its cells by row label."""
-    about = solution_of(fit).about
+    description = solution_of(fit).description
     summary = fit.summary(level)
     kind = f"{100 * level:g}% {'CI' if 'p' in summary else 'CrI'}"
     if isinstance(fit, SurvivalFit) and summary.empty:
-        tables = [fit.time_summary(level=level)] if about.cohort.windows is not None else []
-        tables.append(fit.parameters(level)[worth_showing(about.parameters)])
-        if tables[0].empty and isinstance(about.cohort.outcome, Intervals) and not isinstance(fit, StatesFit):
+        tables = [fit.time_summary(level=level)] if description.cohort.windows is not None else []
+        tables.append(fit.parameters(level)[worth_showing(description.parameters)])
+        if tables[0].empty and isinstance(description.cohort.outcome, Intervals) and not isinstance(fit, StatesFit):
             tables = [fit.quantile(level=level).assign(q="median").rename(columns={"q": "statistic"})]
         cells: dict[str, str] = {}
         for table in tables:
             cells |= _cells(row_names(table), table, digits)
         return {f"Estimate ({kind})": cells}
-    ratios = summary[[about.ratio, "ratio_lower", "ratio_upper"]].set_axis(_LIMITS, axis=1) if about.ratio else summary
-    cells = _cells(about.parameters.labels, ratios, digits)
-    if isinstance(fit, SurvivalFit) and (spreads := about.parameters.spreads):
+    ratios = (
+        summary[[description.ratio, "ratio_lower", "ratio_upper"]].set_axis(_LIMITS, axis=1)
+        if description.ratio
+        else summary
+    )
+    cells = _cells(description.parameters.labels, ratios, digits)
+    if isinstance(fit, SurvivalFit) and (spreads := description.parameters.spreads):
         cells |= _cells([spread.name for spread in spreads], fit.parameters(level)[: len(spreads)], digits)
-    columns = {f"{(about.ratio or 'coefficient').replace('_', ' ').capitalize()} ({kind})": cells}
+    columns = {f"{(description.ratio or 'coefficient').replace('_', ' ').capitalize()} ({kind})": cells}
     if "p" in summary:
-        columns["p"] = dict(zip(about.parameters.labels, map(p_text, summary["p"]), strict=True))
+        columns["p"] = dict(zip(description.parameters.labels, map(p_text, summary["p"]), strict=True))
     return columns
 
 

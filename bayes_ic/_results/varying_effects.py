@@ -44,7 +44,7 @@ class VaryingEffectsFit(SurvivalFit):
         >>> effects = fit.time_effect("treatment", times=[6, 24])
         """
         check_level(level)
-        curves = self._solution.about.curves
+        curves = self._solution.description.curves
         parts = [hazard.part for hazard in curves.hazards.values()]
         chosen = [
             (part, name)
@@ -99,7 +99,7 @@ class VaryingEffectsFit(SurvivalFit):
         shared = ax is not None and np.size(np.asarray(ax, object)) == 1
         if "part" not in table or shared:
             return self._draw_time_effects(table, ax, None)
-        titles = self._solution.about.part_labels()
+        titles = self._solution.description.part_labels()
         parts = dict(list(table.groupby("part", sort=False)))
         panels = drawing.panels(ax, len(parts))
         same_terms = len({tuple(rows["term"].unique()) for rows in parts.values()}) == 1
@@ -112,13 +112,13 @@ class VaryingEffectsFit(SurvivalFit):
         self, table: pd.DataFrame, ax: Panels | None, title: str | None, legend: bool = True
     ) -> Axes:
         """Draw some rows of `time_effect` on one panel."""
-        about = self._solution.about
-        axes = drawing.time_axes(ax, about.cohort.time_name, "Log hazard ratio", title)
+        description = self._solution.description
+        axes = drawing.time_axes(ax, description.cohort.time_name, "Log hazard ratio", title)
         curves = dict(list(table.groupby([name for name in ("part", "term") if name in table], sort=False)))
-        styles = plots.band_styles(axes, curve_styles.of_terms(about.cohort, [key[-1] for key in curves]))
+        styles = plots.band_styles(axes, curve_styles.of_terms(description.cohort, [key[-1] for key in curves]))
         axes.axhline(0, color="grey", linewidth=0.8)
-        names = TermNames(about)
-        parts = about.part_labels() if "part" in table else {}
+        names = TermNames(description)
+        parts = description.part_labels() if "part" in table else {}
         lines = {}
         for ((*part, term), rows), style in zip(curves.items(), styles, strict=True):
             label = ", ".join([*(parts.get(name, name) for name in part), names.of_term(term)])

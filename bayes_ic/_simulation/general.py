@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._helpers.common import DataError, choose, count
+from .._helpers.common import DataError, check_choice, check_integer
 from .._helpers.types import Array, Seed
 
 MAX_CELLS = 500_000_000
@@ -24,7 +24,7 @@ _STANDARD_LOG_TIME: dict[str, Callable[[Array], Array]] = {
 
 def subjects(n: int) -> int:
     """The number of subjects `n`, which is refused unless it is a positive whole number within the limit."""
-    return count("n", n, most=20_000_000)
+    return check_integer("n", n, most=20_000_000)
 
 
 def visit_schedule(
@@ -70,7 +70,7 @@ def visit_schedule(
     if not (spacing > 0 and 0 <= jitter <= 1 and 0 <= missed < 1 and 0 <= dropout <= 1):
         raise DataError("spacing must be positive, and jitter, missed and dropout between 0 and 1.")
     rng = np.random.default_rng(seed)
-    shape = (subjects(n), count("visits", visits, most=MAX_CELLS // subjects(n)))
+    shape = (subjects(n), check_integer("visits", visits, most=MAX_CELLS // subjects(n)))
     times = spacing * (np.arange(1, visits + 1) + jitter * (rng.random(shape) - 0.5))
     leaves = np.where(rng.random(n) < dropout, rng.uniform(0, spacing * visits, n), np.inf)
     return np.where((rng.random(shape) < missed) | (times > leaves[:, None]), np.nan, times)
@@ -149,8 +149,8 @@ def interval_censored(
     >>> import bayes_ic as bic
     >>> data = bic.simulate.interval_censored(100, coef={"arm": -0.7}, visits=4, seed=1)
     """
-    choose("model", model, ("ph", "po", "aft", "additive"))
-    choose("distribution", distribution, _FAMILY_NAMES)
+    check_choice("model", model, ("ph", "po", "aft", "additive"))
+    check_choice("distribution", distribution, _FAMILY_NAMES)
     if coef is None:
         coef = {"treated": 0.5, "x": -0.5}
     rng = np.random.default_rng(seed)
@@ -206,9 +206,9 @@ def clustered(
     """
     from .._inference.parameters.frailties import FRAILTIES
 
-    choose("frailty", frailty, FRAILTIES)
+    check_choice("frailty", frailty, FRAILTIES)
     rng = np.random.default_rng(seed)
-    group = np.arange(subjects(subjects(groups) * count("size", size, most=10**7))) // size
+    group = np.arange(subjects(subjects(groups) * check_integer("size", size, most=10**7))) // size
     data = interval_censored(len(group), coef=coef, shape=shape, seed=rng)
     effect = FRAILTIES[frailty].draw(rng, np.array(spread, float), (groups,))[group] if spread else np.zeros(len(group))
     times = data["event_time"].to_numpy() * np.exp(-effect / shape)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._helpers.common import DataError, choose, count
+from .._helpers.common import DataError, check_choice, check_integer
 from .._helpers.types import Array, Seed
 from .._models.copula.copulas import Copula
 from .general import MAX_CELLS, bracket, subjects
@@ -137,8 +137,8 @@ def illness_death(n: int = 250, *, progression: str = "interval", scenario: int 
     >>> import bayes_ic as bic
     >>> data = bic.simulate.illness_death(100, scenario=2, seed=1)
     """
-    choose("progression", progression, ("exact", "interval"))
-    choose("scenario", scenario, (1, 2, 3, 4))
+    check_choice("progression", progression, ("exact", "interval"))
+    check_choice("scenario", scenario, (1, 2, 3, 4))
     rng = np.random.default_rng(seed)
     z = rng.integers(2, size=subjects(n))
     onset = (rng.exponential(size=n) * 2.0**z) ** 1.25
@@ -192,7 +192,7 @@ def dissertation_visits(n: int = 250, *, descending: float = 0.7, width: float =
     >>> visits = bic.simulate.dissertation_visits(50, seed=1)
     """
     rng = np.random.default_rng(seed)
-    pool = rng.normal(0.3, 0.254, (count("n", n, most=MAX_CELLS // 100), 100))
+    pool = rng.normal(0.3, 0.254, (check_integer("n", n, most=MAX_CELLS // 100), 100))
     probability = -np.expm1(-np.exp(1.5 - 3.6 * pool.mean(axis=1)))
     time = rng.gamma(50, probability)
     before, after = rng.uniform(0, width, (2, n))
@@ -265,8 +265,8 @@ def pseudo_observations(n: int = 100, *, model: str = "ph", scenario: str = "A",
     >>> import bayes_ic as bic
     >>> data = bic.simulate.pseudo_observations(100, model="po", seed=1)
     """
-    choose("model", model, ("ph", "po", "aft"))
-    choose("scenario", scenario, ("A", "B"))
+    check_choice("model", model, ("ph", "po", "aft"))
+    check_choice("scenario", scenario, ("A", "B"))
     rng = np.random.default_rng(seed)
     z1, z2, time = _han_latent(rng, subjects(n), model, scenario)
     before, after = rng.uniform(0, 2 * _han_width(model, scenario), (2, n))
@@ -306,6 +306,8 @@ def pairwise(
     rng = np.random.default_rng(seed)
     x = rng.standard_normal(subjects(n))
     time = np.exp(4 + x) * rng.weibull(shape, n)
-    schedule = spacing * np.arange(1, count("scans", scans, most=MAX_CELLS // n) + 1) + rng.uniform(-2, 2, (n, scans))
+    schedule = spacing * np.arange(1, check_integer("scans", scans, most=MAX_CELLS // n) + 1) + rng.uniform(
+        -2, 2, (n, scans)
+    )
     left, right = bracket(time, np.where(schedule <= rng.uniform(0, spacing * scans, (n, 1)), schedule, np.nan))
     return pd.DataFrame({"left": left, "right": right, "x": x, "event_time": time})

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._helpers.common import DataError, count
+from .._helpers.common import DataError, check_integer
 from .._helpers.types import Array, Seed
 from .._models.multi_state.draws import random_states
 from .._models.multi_state.graph import Graph, source_and_target
@@ -301,7 +301,7 @@ def outbreak(
     batches = []
     for _ in range(1000):
         first = np.floor(cutoff + np.log1p(rng.random(subjects(n)) * np.expm1(-growth * cutoff)) / growth)
-        width = rng.integers(1, count("window", window, most=10_000) + 1, n)
+        width = rng.integers(1, check_integer("window", window, most=10_000) + 1, n)
         delay = rng.lognormal(meanlog, sdlog, n)
         right = np.ceil(first + width * rng.random(n) + delay)
         columns = {"first": first, "last": first + width, "left": right - 1, "right": right, "cutoff": np.floor(cutoff)}

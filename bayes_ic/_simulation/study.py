@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import special
 
 from .._helpers import progress
-from .._helpers.common import MAX_REPLICATES, ConvergenceWarning, DataError, check_level, count, listing, warn
+from .._helpers.common import MAX_REPLICATES, ConvergenceWarning, DataError, check_integer, check_level, listing, warn
 from .._helpers.parallel import ignoring, run_each
 from .._helpers.paths import as_path
 from .._helpers.types import Json
@@ -241,8 +241,8 @@ def study(
     check_level(level)
     if not isinstance(estimators, Mapping) or not estimators or not all(map(callable, estimators.values())):
         raise DataError("estimators must be a dict from names to functions of one data set.")
-    seed = count("seed", seed, 0, most=2**128)
-    wanted = range(count("replicates", replicates, most=MAX_REPLICATES))
+    seed = check_integer("seed", seed, 0, most=2**128)
+    wanted = range(check_integer("replicates", replicates, most=MAX_REPLICATES))
     estimators = {str(name): estimator for name, estimator in estimators.items()}
     done = {}
     if checkpoint is not None:

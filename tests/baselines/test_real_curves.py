@@ -192,7 +192,7 @@ SMOOTHED = "The prior that smooths the baseline"
 
 def as_released(model):
     """The model with the default prior of earlier releases, which a fit that they saved keeps."""
-    model._refined = model._about
+    model._refined = model._description
     return model
 
 

@@ -68,7 +68,7 @@ def test_the_limit_counts_the_columns_that_are_made(right, monkeypatch):
     data = pd.DataFrame({"g": rng.choice(list("abc"), 300), "h": rng.choice(list("uv"), 300), "x": rng.random(300)})
 
     def terms():
-        return len(bic.AcceleratedFailureTime(f"interval(x, x) ~ {right}", data)._about.parameters.labels)
+        return len(bic.AcceleratedFailureTime(f"interval(x, x) ~ {right}", data)._description.parameters.labels)
 
     made = terms()
     monkeypatch.setattr(expansion, "MAX_TERMS", made + ("cr" in right))  # its df is counted before it is evaluated

@@ -36,7 +36,7 @@ def test_posterior_derivatives_match_finite_differences(name, shift):
 @pytest.mark.parametrize("baseline", [bic.Spline(), bic.Weibull(), bic.LogLogistic(), bic.LogNormal()])
 @pytest.mark.parametrize("effect", [-8, 8])
 def test_likelihood_derivatives_hold_at_extreme_hazard_ratios(baseline, effect):
-    objective = bic.ProportionalHazards(zoo.TRIAL, zoo.rich_data(), baseline=baseline)._about.problem.objective(
+    objective = bic.ProportionalHazards(zoo.TRIAL, zoo.rich_data(), baseline=baseline)._description.problem.objective(
         weak=False
     )
     point = objective.parameters.start.copy()
@@ -56,5 +56,5 @@ def test_the_pymc_models_log_likelihood_is_that_of_the_fit(name):
     (pointwise,) = graph.logp(graph.observed_RVs, sum=False)
     plain = pytensor.compile.Mode("py", None)
     found = pytensor.function(graph.value_vars, pointwise, mode=plain, on_unused_input="ignore")(*point)
-    assert found.shape == (model._about.cohort.size,)
+    assert found.shape == (model._description.cohort.size,)
     assert_allclose(found.sum(), fit.loglik, rtol=1e-10)

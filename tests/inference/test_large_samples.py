@@ -34,7 +34,11 @@ def test_batches_of_subjects_give_the_whole_samples_fit(monkeypatch, options):
     use_small_batches(monkeypatch)
     model = bic.IllnessDeath(zoo.ILLNESS, data, weights="count")
     assert_same(model.fit(**options), plain)
-    ours, theirs, theta = model._about.problem.likelihood, whole._about.problem.likelihood, plain._solution.theta
+    ours, theirs, theta = (
+        model._description.problem.likelihood,
+        whole._description.problem.likelihood,
+        plain._solution.theta,
+    )
     assert ours.steers
     assert_allclose(ours.pointwise(theta[None]), theirs.pointwise(theta[None]))
 
@@ -42,7 +46,7 @@ def test_batches_of_subjects_give_the_whole_samples_fit(monkeypatch, options):
 @pytest.mark.parametrize("other_weights", [False, True], ids=["the fit's weights", "other weights"])
 def test_batches_give_the_whole_samples_derivatives(monkeypatch, other_weights):
     data = bic.simulate.illness_death(600, seed=4).assign(count=np.arange(600) % 3 + 1)
-    problem = bic.IllnessDeath(zoo.ILLNESS, data, weights="count")._about.problem
+    problem = bic.IllnessDeath(zoo.ILLNESS, data, weights="count")._description.problem
     weights = problem.weights[::-1] if other_weights else problem.weights
     whole = Likelihood(problem.terms(), weights, problem.parameters.size)
     use_small_batches(monkeypatch)

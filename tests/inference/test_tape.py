@@ -49,7 +49,7 @@ OTHERS = {
 
 
 def taped(model, rng):
-    problem = model._about.problem
+    problem = model._description.problem
     objective = problem.objective(weak=True)
     mode = problem.maximise(objective).point
     factor = 0.05 * rng.standard_normal((len(mode), len(mode))) * objective.scale[:, None]
@@ -154,9 +154,9 @@ def test_a_tape_with_latent_values_or_further_priors_has_the_density_of_the_pymc
 
 
 def test_a_prior_that_ends_within_a_spreads_range_is_left_to_pymc():
-    assert has_recordable_priors(grouped()._about.parameters)
+    assert has_recordable_priors(grouped()._description.parameters)
     for prior in (bic.Prior("Beta", alpha=2, beta=2), bic.Prior("Uniform", lower=0, upper=2)):
-        assert not has_recordable_priors(grouped(priors={"sd(family)": prior})._about.parameters)
+        assert not has_recordable_priors(grouped(priors={"sd(family)": prior})._description.parameters)
 
 
 def test_the_walk_is_recovered_from_a_flexible_baselines_weights():

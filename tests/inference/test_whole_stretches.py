@@ -51,7 +51,7 @@ def take_apart(monkeypatch):
 
 
 def derivatives(model, theta):
-    likelihood = model._about.problem.likelihood
+    likelihood = model._description.problem.likelihood
     value, trace = likelihood.evaluate(theta)
     found = likelihood.derivatives(trace)
     return value, found.gradient, found.dense(), likelihood.scores(trace, np.eye(len(theta)))
@@ -66,7 +66,7 @@ def assert_same(found, expected, rtol=1e-9):
 @pytest.mark.parametrize("name", MODELS)
 def test_the_likelihood_and_its_derivatives_are_those_of_the_plain_sum(name, take_apart):
     plain = MODELS[name]()
-    parameters = plain._about.problem.parameters
+    parameters = plain._description.problem.parameters
     theta = parameters.start + 0.1 * np.abs(parameters.start + 0.5) * np.random.default_rng(0).random(parameters.size)
     expected = derivatives(plain, theta)
     take_apart()
@@ -76,14 +76,14 @@ def test_the_likelihood_and_its_derivatives_are_those_of_the_plain_sum(name, tak
 def test_a_cumulative_hazard_in_the_thousands_does_not_overflow(take_apart):
     """The hazard of death after illness is huge in the first piece, which most of the ill did not live through."""
     plain = illness()
-    problem = plain._about.problem
+    problem = plain._description.problem
     block = problem.process.hazards[2].blocks[0]
     theta = problem.parameters.start.copy()
     theta[block.start] = 3000 / block.curve.widths[0]
     with np.errstate(all="ignore"):
         expected = problem.likelihood.pointwise(theta[None])[0]
         take_apart()
-        found = illness()._about.problem.likelihood.pointwise(theta[None])[0]
+        found = illness()._description.problem.likelihood.pointwise(theta[None])[0]
     late = problem.curves.cohort.histories.left > block.curve.edges[1]
     assert late.sum() > 50
     assert_same([found[late]], [expected[late]])

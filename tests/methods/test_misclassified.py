@@ -139,7 +139,7 @@ def test_the_likelihood_and_the_true_states_are_sums_over_every_path(tmp_path):
 @pytest.mark.parametrize("cells", [200_000, 2000])
 def test_derivatives_are_exact(cells, monkeypatch):
     monkeypatch.setattr(hidden, "_DIRECTION_CELLS", cells)
-    likelihood = rich()._about.problem.likelihood
+    likelihood = rich()._description.problem.likelihood
     theta = np.random.default_rng(0).uniform(0.1, 0.5, likelihood.size)
     found = likelihood.derivatives(likelihood.evaluate(theta)[1])
     ends = [[likelihood.evaluate(theta + step) for step in size * np.eye(len(theta))] for size in (1e-6, -1e-6)]
@@ -262,7 +262,7 @@ def test_the_graph_has_the_same_likelihood_and_gradient():
     import pytensor
     import pytensor.tensor as pt
 
-    likelihood = rich()._about.problem.likelihood
+    likelihood = rich()._description.problem.likelihood
     theta = np.random.default_rng(1).uniform(0.1, 0.5, likelihood.size)
     point = pt.dvector()
     total = likelihood.total_graph(point, pt.as_tensor)

@@ -68,7 +68,7 @@ def test_the_likelihood_is_the_forward_recursion(tmp_path):
 
 @pytest.mark.parametrize("rates", [(0.2, 0.2, 0.2, 0.2), (0.2, 0.01, 0, 0.19), (300, 300, 0.2, 0.2)])
 def test_derivatives_are_exact_where_eigenvalues_coincide(rates):
-    likelihood = rich()._about.problem.likelihood
+    likelihood = rich()._description.problem.likelihood
     theta = np.append(np.zeros(4), np.repeat(rates, 2))
     found = likelihood.derivatives(likelihood.evaluate(theta)[1])
     steps = 1e-6 * np.diag(np.maximum(theta, 1))

@@ -126,7 +126,7 @@ def check(name, data, right, entry, priors):
         if any(warning.category is bic.ConvergenceWarning for warning in caught):
             if any("without reaching a maximum" in str(warning.message) for warning in caught):
                 assert not has_a_maximum(
-                    fit._solution.about.problem.objective(priors == "weak"), fit._solution.estimate.point
+                    fit._solution.description.problem.objective(priors == "weak"), fit._solution.estimate.point
                 )
             return
         assert fit.converged

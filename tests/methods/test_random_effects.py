@@ -240,6 +240,6 @@ def test_bad_groups_are_refused(kind, right, options, message):
 
 def test_nested_groups_and_very_many():
     data = pairs()[0].assign(site=lambda own: own["group"] % 5)
-    assert [own.size for own in PH(FIXED + " + (1 | site/group)", data)._about.cohort.groups] == [5, 120]
+    assert [own.size for own in PH(FIXED + " + (1 | site/group)", data)._description.cohort.groups] == [5, 120]
     many = bic.simulate.clustered(100_000, 2, seed=0).assign(group=lambda own: "g" + own["group"].astype(str))
-    assert PH(FORMULA, many, baseline=bic.Weibull())._about.cohort.groups[0].size == 100_000
+    assert PH(FORMULA, many, baseline=bic.Weibull())._description.cohort.groups[0].size == 100_000

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 @pytest.mark.parametrize("name", zoo.LIKELIHOODS)
 def test_every_likelihood_has_the_whole_workflow(name):
     model, fit = zoo.model(name), zoo.mode(name)
-    size, observed = model._about.cohort.size, model._about.outcomes.name
+    size, observed = model._description.cohort.size, model._description.outcomes.name
     assert model.prior_predictive(20, seed=1).prior_predictive[observed].shape == (1, 20, size)
     idata = fit.posterior_predictive(seed=1)
     units = len(fit.random_effects()) if name == "groups" else size
@@ -43,7 +43,7 @@ def test_every_likelihood_has_the_whole_workflow(name):
 @pytest.mark.parametrize("name", zoo.without(zoo.LIKELIHOODS, "assay", "states", "states_misclassified"))
 def test_imputed_times_agree_with_what_was_seen(name):
     fit = zoo.fitted(name)
-    cohort, drawn = fit.model._about.cohort, fit.impute(3, seed=1)
+    cohort, drawn = fit.model._description.cohort, fit.impute(3, seed=1)
     seen = cohort.outcome.take(cohort.labels.get_indexer(drawn["subject"]))
     times = drawn["illness_time" if name.startswith("illness") else "event_time"]
     assert len(drawn) == 3 * fit.n

@@ -25,7 +25,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Estimated shape parameter")
 @pytest.mark.parametrize("name", zoo.LIKELIHOODS)
 def test_the_log_likelihood_of_many_draws_is_that_of_each(name, monkeypatch):
     solution = zoo.fitted(name)._solution
-    likelihood = solution.about.problem.likelihood
+    likelihood = solution.description.problem.likelihood
     thetas = solution.thetas[[0, 0, *range(1, 30)]]
     with np.errstate(all="ignore"):
         each = [likelihood.by_subject.trace(theta).value for theta in thetas]
@@ -37,7 +37,7 @@ def test_the_log_likelihood_of_many_draws_is_that_of_each(name, monkeypatch):
 @pytest.mark.parametrize("kind", [bic.ProportionalHazards, bic.AcceleratedFailureTime])
 def test_weibull_times_are_those_of_bisection(kind):
     solution = zoo._rich(kind, baseline=bic.Weibull())().fit()._solution
-    curves, thetas = solution.about.curves, solution.thetas[:20]
+    curves, thetas = solution.description.curves, solution.thetas[:20]
     view, entry = curves.view(None), solution.cohort.intervals.entry
     amounts = np.random.default_rng(0).exponential(size=(20, len(entry)))
     assert are_weibull([view.hazard], thetas, curves.subjects)
@@ -47,7 +47,11 @@ def test_weibull_times_are_those_of_bisection(kind):
 
 def test_the_first_of_two_weibull_hazards_has_the_cumulative_hazard_that_was_asked_for():
     solution = zoo._illness(baseline=bic.Weibull())().fit()._solution
-    process, subjects, thetas = solution.about.outcomes.process, solution.about.curves.subjects, solution.thetas[:20]
+    process, subjects, thetas = (
+        solution.description.outcomes.process,
+        solution.description.curves.subjects,
+        solution.thetas[:20],
+    )
     rng = np.random.default_rng(0)
     amounts = 10 ** rng.uniform(-5, 2, (20, len(subjects)))
     start = rng.random(amounts.shape) * (rng.random(amounts.shape) < 0.5)

@@ -20,7 +20,7 @@ def assert_drawn(axes):
 @pytest.mark.parametrize("name", ["spline", "steps", "additive", "copula", "illness"])
 def test_every_plot_of_a_likelihood_draws(name):
     fit, (new, options) = zoo.fitted(name), zoo.newdata(name)
-    group = fit.model._about.curves.predictors[0]
+    group = fit.model._description.curves.predictors[0]
     for plot in (fit.plot, fit.plot_coef, fit.plot_ppc, fit.plot_residuals, fit.model.plot_prior):
         assert_drawn(plot())
     assert_drawn(fit.plot_ppc(by=group))

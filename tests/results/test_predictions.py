@@ -50,7 +50,7 @@ def test_the_five_predictions_describe_one_curve(name):
 @pytest.mark.parametrize("name", ["spline", "odds", "weibull", "additive", "aft", "odds_steps"])
 def test_the_predicted_curves_give_back_the_log_likelihood(name):
     fit, total = zoo.fitted(name), 0
-    data = fit.model._about.cohort.source.frame
+    data = fit.model._description.cohort.source.frame
     bounds = np.unique(data.filter(["left", "right", "entry"]).replace(np.inf, 0))
     curves = fit.survival(data, bounds)["estimate"].to_numpy().reshape(len(data), -1)
     for k, row in data.iterrows():

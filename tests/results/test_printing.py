@@ -72,7 +72,7 @@ def test_progress_writes_a_few_lines_to_a_log_and_a_bar_to_a_terminal(monkeypatc
     seconds = 0
     with monkeypatch.context() as clock:
         clock.setattr(progress.time, "monotonic", lambda: seconds)
-        for _ in progress.shown(range(3600), "Waiting"):
+        for _ in progress.with_progress(range(3600), "Waiting"):
             seconds += 1
     log = capsys.readouterr().err
     assert "\r" not in log and 3 < len(log.splitlines()) < 10

@@ -68,7 +68,7 @@ def test_draws_on_other_knots_keep_their_curves(cosmesis, degree):
     """Finer knots of the same degree hold each curve exactly, and a linear hazard only comes close."""
     fit = PH(zoo.COSMESIS, cosmesis, baseline=bic.Spline([15, 30]))
     finer = PH(zoo.COSMESIS, cosmesis, baseline=bic.Spline([5, 10, 15, 22, 30, 40], degree=degree))
-    source, target, thetas = fit._about.parameters, finer._about.parameters, fit.fit()._solution.thetas
+    source, target, thetas = fit._description.parameters, finer._description.parameters, fit.fit()._solution.thetas
     moved = target.transform.constrain(np, target.transform.invert(on_other_knots(thetas, source, target)))
     start, times = np.zeros(48), np.arange(1.0, 49)
     old, new = (

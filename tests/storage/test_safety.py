@@ -86,7 +86,7 @@ def test_a_changed_byte_gives_the_same_fit_or_a_data_error(tmp_path):
     fit, path, rng = zoo.fitted("weibull"), tmp_path / "fit.nc", np.random.default_rng(0)
     fit.save(path)
     content = path.read_bytes()
-    among_the_data = content.index(fit.model._about.cohort.source.frame["x"].to_numpy().tobytes()) + 5
+    among_the_data = content.index(fit.model._description.cohort.source.frame["x"].to_numpy().tobytes()) + 5
     for place in [among_the_data, *rng.integers(among_the_data - 20_000, len(content), 12)]:
         path.write_bytes(content[:place] + bytes([content[place] ^ 0x5A]) + content[place + 1 :])
         try:

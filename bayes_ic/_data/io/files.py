@@ -14,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..._helpers.common import DataError, choose, listing, warn
+from ..._helpers.common import DataError, check_choice, listing, warn
 from ..._helpers.paths import as_path
 from ..table import MISSING_WORDS
 from .cells import Conventions, typed_columns
@@ -82,8 +82,8 @@ def read_table(
     (94, 3)
     """
     path = as_path(path)
-    choose("decimal", decimal, (None, ".", ","))
-    choose("keep_unknown", keep_unknown, (False, True))
+    check_choice("decimal", decimal, (None, ".", ","))
+    check_choice("keep_unknown", keep_unknown, (False, True))
     if not path.is_file():
         raise DataError(f"There is no file {str(path)!r}. Check the path.")
     if path.stat().st_size > MAX_BYTES:
@@ -133,7 +133,7 @@ def _read_workbook(raw: bytes, name: str, sheet: str | int | None) -> list[list[
             raise DataError(f"{name} has tables on the sheets {listing(tables)}. Choose one with sheet=.")
         sheet = (tables or names)[0]
     sheet = names[sheet] if isinstance(sheet, int) and 0 <= sheet < len(names) else sheet
-    choose("sheet", sheet, names)
+    check_choice("sheet", sheet, names)
     for number, (typed, values) in enumerate(zip(sheets[sheet, False], sheets[sheet, True], strict=True), 1):
         if any(
             isinstance(cell, str) and cell.startswith("=") and value is None and '""' not in cell

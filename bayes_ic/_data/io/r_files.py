@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import pandas as pd
 
-from ..._helpers.common import DataError, choose, listing, warn
+from ..._helpers.common import DataError, check_choice, listing, warn
 from ..._helpers.types import Array
 from .labels import DAY, Column, as_dates
 from .r_objects import RValue, parse
@@ -244,7 +244,7 @@ def _chosen(root: RValue, sheet: str | int | None) -> RValue:
     endings = [name for name in frames if name.endswith(f"${sheet}")]
     if sheet not in frames and len(endings) == 1:
         sheet = endings[0]
-    choose("sheet", sheet, frames)
+    check_choice("sheet", sheet, frames)
     return frames[str(sheet)]
 
 

@@ -17,7 +17,7 @@ import pandas as pd
 import pyreadstat
 from pandas.io.stata import StataReader
 
-from ..._helpers.common import DataError, choose, listing, warn
+from ..._helpers.common import DataError, check_choice, listing, warn
 from ..._helpers.types import Array
 from .decoding import LOSSLESS, Decoder
 from .labels import DAY, Column, as_dates
@@ -181,7 +181,7 @@ def _one_data_set(raw: bytes, sheet: str | int | None) -> bytes:
     if sheet is None:
         raise DataError(f"The file holds {len(starts)} data sets ({listing(data_sets)}). Choose one with sheet=.")
     name = next((name for name in data_sets if name.upper() == str(sheet).upper()), sheet)
-    choose("sheet", name, data_sets)
+    check_choice("sheet", name, data_sets)
     return data_sets[name]
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from ..._helpers.common import DataError, as_text, choose, listing
+from ..._helpers.common import DataError, as_text, check_choice, listing
 from ..._helpers.types import Array
 from ..formula.parsing import Response
 from ..table import Table
@@ -106,7 +106,7 @@ def read_panel(
 
     The `fixed` columns describe subjects and so may not change. `source` is the user's `covariates_from`.
     """
-    choose("covariates_from", source, (None, *SOURCES))
+    check_choice("covariates_from", source, (None, *SOURCES))
     names = response.columns
     (time,) = settle_ties(table.times(names["time"], names.get("origin")))
     check_time(table, names["time"], time)

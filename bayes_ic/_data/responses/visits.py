@@ -8,7 +8,7 @@ from typing import Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from ..._helpers.common import DataError, choose, listing, warn
+from ..._helpers.common import DataError, check_choice, listing, warn
 from ..._helpers.types import Array, Rows
 from ..formula.parsing import Response
 from ..table import Table
@@ -190,7 +190,7 @@ def read_visits(
 
     The `fixed` columns describe subjects and so may not change. `source` is the user's `covariates_from`.
     """
-    choose("covariates_from", source, (None, *SOURCES))
+    check_choice("covariates_from", source, (None, *SOURCES))
     names = response.columns
     time, entry = settle_ties(table.times(names["time"], names.get("origin")), read_entry(table, response, entry_name))
     check_time(table, names["time"], time)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..._helpers.progress import shown
+from ..._helpers.progress import with_progress
 from ..._helpers.types import Array, Hold, Tensor
 from .derivatives import Derivatives, Trace
 from .nodes import Node, Sum
@@ -70,7 +70,7 @@ class Likelihood:
 
     def pointwise(self, thetas: Array) -> Array:
         """Return each subject's log-likelihood at each draw, shaped (draws, subjects)."""
-        batches = shown(self.by_subject.batches_of(thetas), "Log-likelihood by subject")
+        batches = with_progress(self.by_subject.batches_of(thetas), "Log-likelihood by subject")
         with np.errstate(all="ignore"):
             return np.concatenate([self.by_subject.values(batch) for batch in batches])
 

@@ -15,7 +15,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
 from ..._helpers.maths import NUMPY
-from ..._helpers.progress import shown
+from ..._helpers.progress import with_progress
 from ..._helpers.types import Array, ArrayLike
 from ..autodiff.derivatives import Trace
 from ..autodiff.log_likelihood import Likelihood
@@ -154,7 +154,7 @@ class StepProblem:
         free = np.delete(np.arange(self.terms), np.asarray(fixed, int))
         value, (theta, trace) = self._evaluate(start)
         converged = False
-        for iteration in shown(iter(range(MAX_ITERATIONS + 1)), "Maximising"):  # noqa: B007
+        for iteration in with_progress(iter(range(MAX_ITERATIONS + 1)), "Maximising"):  # noqa: B007
             gradient = self.likelihood.derivatives(trace, hessian=False).gradient
             gradient[: self.terms] += self.prior.derivatives(theta[: self.terms])[0]
             if not np.isfinite(value + gradient.sum()):

@@ -8,7 +8,7 @@ import itertools
 import numpy as np
 
 from ..._helpers.common import listing
-from ..._helpers.progress import shown
+from ..._helpers.progress import with_progress
 from ..._helpers.types import Array
 from ..estimates import Laplace
 from .curvature import FLAT, Curvature, covariance_factor
@@ -181,8 +181,8 @@ def _profile_information(objective: Objective, optimum: Optimum, root: Array) ->
             total -= profiled.value
         return total
 
-    whitened = np.diag([second_difference(column) for column in shown(root.T, "Profiling")])
-    for j, k in shown(list(itertools.combinations(range(leading), 2)), "Profiling pairs"):
+    whitened = np.diag([second_difference(column) for column in with_progress(root.T, "Profiling")])
+    for j, k in with_progress(list(itertools.combinations(range(leading), 2)), "Profiling pairs"):
         both = second_difference((root[:, j] + root[:, k]) / np.sqrt(2))
         whitened[j, k] = whitened[k, j] = both - (whitened[j, j] + whitened[k, k]) / 2
     inverse = np.linalg.inv(root)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import lapack, null_space
 from scipy.optimize import nnls
 
-from ..._helpers.progress import shown
+from ..._helpers.progress import with_progress
 from ..._helpers.types import Array, ArrayLike
 from ..parameters.region import Region
 
@@ -225,7 +225,7 @@ def maximise(
     rows = region.lowest(theta)
     converged = False
     floor = _FIRST_FLOOR
-    for iteration in shown(iter(range(iterations + 1)), "Maximising"):
+    for iteration in with_progress(iter(range(iterations + 1)), "Maximising"):
         gradient, hessian = differentiate(state)
         if iteration == iterations or not np.isfinite(value + gradient.sum() + hessian.sum()):
             break

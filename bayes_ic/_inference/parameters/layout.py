@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..._baselines.bases import Curve, StepCurve
+from ..._baselines.bases import BaselineCurve, StepCurve
 from ..._baselines.families import ParametricCurve
 from ..._helpers.maths import softplus
 from ..._helpers.types import Array, Namespace, Tensor, Term
@@ -70,7 +70,7 @@ class BaselineBlock(Block):
     them its prior is a random walk on the log weights themselves, whose steps share one variance.
     """
 
-    curve: Curve
+    curve: BaselineCurve
     rate: float
     report: Report
     key: tuple[object, ...]
@@ -149,7 +149,13 @@ class Layout:
         return self._take(probability.name, 1)
 
     def add_baseline(
-        self, name: str, curve: Curve, rate: float, report: Report, key: tuple[object, ...], jumps: Jumps | None = None
+        self,
+        name: str,
+        curve: BaselineCurve,
+        rate: float,
+        report: Report,
+        key: tuple[object, ...],
+        jumps: Jumps | None = None,
     ) -> BaselineBlock:
         assert not self.others, "baselines come before the other parameters"
         block = BaselineBlock(name, self._take(name, curve.size).start, curve.size, curve, rate, report, key, jumps)

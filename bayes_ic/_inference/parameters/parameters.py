@@ -144,7 +144,7 @@ class Parameters:
                 )
 
     @property
-    def plain(self) -> bool:
+    def has_only_student_priors(self) -> bool:
         """Whether the whole prior is the `density` of `u`."""
         given = any(each.name in self.given for each in self.probabilities.values())
         return not (self.general or self.named or self.spreads or given)

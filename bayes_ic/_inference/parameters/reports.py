@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._baselines.bases import Curve, PolynomialCurve, StepCurve
+from ..._baselines.bases import BaselineCurve, PolynomialCurve, StepCurve
 from ..._baselines.families import FAMILIES, ParametricCurve
 from ..._helpers.maths import NUMPY
 from ..._helpers.types import Array, Namespace, Tensor
@@ -45,7 +45,7 @@ class Report:
     hazard and the named families are `parametric`.
     """
 
-    def __init__(self, curve: Curve, constant: bool, subject: Subject) -> None:
+    def __init__(self, curve: BaselineCurve, constant: bool, subject: Subject) -> None:
         self.curve = curve
         self.subject = subject
         self.parametric = constant or isinstance(curve, ParametricCurve)
@@ -101,7 +101,7 @@ class Report:
         return self.curve.family.replaces[position] if isinstance(self.curve, ParametricCurve) else position
 
 
-def is_closed(curve: Curve, link: str) -> bool:
+def is_closed(curve: BaselineCurve, link: str) -> bool:
     """Whether a subject with other covariates has a baseline of the same family."""
     return link in FAMILIES[curve.name].closed if isinstance(curve, ParametricCurve) else link != "po"
 

@@ -190,7 +190,7 @@ def run(problem: Problem, settings: Settings) -> Draws | None:
 
     The draws are of `u` if all the priors are in its `density`, and otherwise of `theta` and any random effects.
     """
-    plain = problem.parameters.plain
+    plain = problem.parameters.has_only_student_priors
     if not (plain or (has_recordable_priors(problem.parameters) and _is_small(problem))):
         return None
     guide = problem.guide()
@@ -217,7 +217,7 @@ def run(problem: Problem, settings: Settings) -> Draws | None:
         draws.details["scale"] = "theta"
     else:
         draws.points = scale.to_u(NUMPY, mode + draws.points @ factor.T)[0]
-    conclude(draws, problem, settings["target_accept"])
+    add_diagnostics(draws, problem, settings["target_accept"])
     return draws
 
 
@@ -299,11 +299,11 @@ def run_model(model: pm.Model, names: Sequence[str], problem: Problem, settings:
     draws.points = recorded[..., :-1]
     draws.statistics["log_prior"] = recorded[..., -1]
     draws.details["scale"] = "theta"
-    conclude(draws, problem, settings["target_accept"])
+    add_diagnostics(draws, problem, settings["target_accept"])
     return draws
 
 
-def conclude(draws: Draws, problem: Problem, target_accept: float | None) -> None:
+def add_diagnostics(draws: Draws, problem: Problem, target_accept: float | None) -> None:
     """Add to the draws the log-likelihood at their mean, the diagnostics, and any problems that those show."""
     parameters = problem.parameters
     points = draws.points

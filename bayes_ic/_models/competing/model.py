@@ -122,7 +122,7 @@ class CompetingRisks(SurvivalModel[CompetingRisksFit]):
         events = {name: float(cohort.weights @ (event_causes.codes == k)) for k, name in enumerate(event_causes.names)}
         unknown = float(cohort.weights @ (intervals.event & (event_causes.codes < 0)))
         options = {"baseline": baseline, "causes": causes, "shared": shared, "frailty": frailty, "recruited": recruited}
-        about = CompetingDescription(
+        description = CompetingDescription(
             name="CompetingRisks",
             formula=formula,
             keywords={**options, "priors": priors, **keywords},
@@ -136,7 +136,7 @@ class CompetingRisks(SurvivalModel[CompetingRisksFit]):
             notes=cluster_notes(cohort, parameters.terms),
             events=events,
         )
-        super().__init__(about, CompetingRisksFit)
+        super().__init__(description, CompetingRisksFit)
 
 
 def _add_causes(

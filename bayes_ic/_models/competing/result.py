@@ -89,7 +89,7 @@ class CompetingRisksFit(StatesFit):
         """
         prognosis = self._prognosis(newdata, start, level, None)
         at = lifetime.incidence_times(prognosis, times)
-        hazards = self._solution.about.curves.hazards.values()
+        hazards = self._solution.description.curves.hazards.values()
         limits, extrapolated = lifetime.incidences(prognosis, prognosis.occupation, at, hazards)
         table = self._by_pair(prognosis.predictor, "time", at, limits, prognosis.pairs[1:], cause=1)
         return lifetime.with_extrapolated(table, extrapolated)
@@ -131,7 +131,7 @@ class CompetingRisksFit(StatesFit):
         >>> fit = bic.CompetingRisks("interval(left, right, cause=cause) ~ treated", data).fit()
         >>> differences = fit.contrast("treated", times=1)
         """
-        causes = self._solution.about.outcomes.causes
+        causes = self._solution.description.outcomes.causes
         chosen = None if of is None else causes.name_of(of)
         contrast = functools.partial(
             contrasts.standardised, self._solution, variable, values, times, horizon, level, start, q=q, scale=scale
@@ -176,10 +176,10 @@ class CompetingRisksFit(StatesFit):
         >>> fit = bic.CompetingRisks("interval(left, right, cause=cause) ~ treated", data).fit()
         >>> panels = fit.plot_cumulative_incidence({"treated": [0, 1]})
         """
-        about = self._solution.about
+        description = self._solution.description
         predictor = self._predictor(newdata, "overall", start, level)
-        causes = about.outcomes.causes.names
-        rows = curve_styles.of_profiles(about.cohort, predictor.profiles)
+        causes = description.outcomes.causes.names
+        rows = curve_styles.of_profiles(description.cohort, predictor.profiles)
         times = np.linspace(predictor.start, predictor.end(until), 101)
         table = self.cumulative_incidence(newdata, times, level=level, start=start)
         values = (
@@ -187,7 +187,7 @@ class CompetingRisksFit(StatesFit):
         )
         # An incidence never falls, so an upper limit also holds for earlier times.
         values[..., 3] = np.minimum.accumulate(values[:, ::-1, :, 3], axis=1)[:, ::-1]
-        titles = list(about.part_labels().values())
+        titles = list(description.part_labels().values())
         values = values.transpose(2, 0, 3, 1)  # to (panels, curves, columns, times)
         if len(rows) == 1:  # a cause has the colour of its state, and the first state is to be event-free
             follow_up = rows[0].seen
@@ -197,7 +197,7 @@ class CompetingRisksFit(StatesFit):
             rows = by_cause
         panels = drawing.panels(ax, len(titles))
         for panel, title, curves in zip(panels, titles, values, strict=True):
-            axes = drawing.time_axes(panel, about.cohort.time_name, "Cumulative incidence", title)
+            axes = drawing.time_axes(panel, description.cohort.time_name, "Cumulative incidence", title)
             lines = {
                 row.name: drawing.band(axes, *curve, **style)
                 for row, curve, style in zip(rows, curves, plots.band_styles(axes, rows), strict=True)
@@ -262,4 +262,4 @@ class CompetingRisksFit(StatesFit):
         >>> completed = fit.impute(5, seed=1)
         """
         table = super().impute(m, seed=seed)
-        return table.assign(cause=np.array(self._solution.about.outcomes.causes.names, object)[table["cause"]])
+        return table.assign(cause=np.array(self._solution.description.outcomes.causes.names, object)[table["cause"]])

@@ -37,7 +37,7 @@ class CompetingScoring(Scoring):
 
     @property
     def causes(self) -> Causes:
-        return self.about.outcomes.causes
+        return self.description.outcomes.causes
 
     def targets(self, of: object) -> list[Target]:
         if of is None:
@@ -50,7 +50,7 @@ class CompetingScoring(Scoring):
     def records(self, cohort: Cohort) -> IntervalsWithCauses:
         intervals = cohort.intervals
         causes = self.causes
-        if cohort is not self.about.cohort:
+        if cohort is not self.description.cohort:
             response = cohort.response
             causes = read_causes(cohort.table, response.columns["cause"], intervals, response.status_columns)
         names = np.array([*(self.causes.name_of(name) or name for name in causes.names), ""], object)
@@ -74,7 +74,7 @@ class CompetingScoring(Scoring):
                 f"{listing(names, 12)}, or leave it empty if it is unknown."
             )
         curves = with_subjects(self.curves, records, profiles)
-        return CompetingProblem(curves, self.about.states.stretches, Causes(codes, names)).terms()
+        return CompetingProblem(curves, self.description.states.stretches, Causes(codes, names)).terms()
 
     def log_event_free(self, profiles: Profiles, entry: Array, target: Target, time: float) -> BySubject:
         return super().log_event_free(
@@ -107,4 +107,4 @@ class CompetingScoring(Scoring):
             weights="weight",
             strata="group",
         )
-        return CompetingScoring(self.kind, model._about)
+        return CompetingScoring(self.kind, model._description)

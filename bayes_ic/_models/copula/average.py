@@ -14,7 +14,7 @@ from ..._helpers import compat
 from ..._helpers.common import DataError, check_level, listing
 from ..._helpers.drawing import with_limits
 from ..._helpers.formatting import estimates_as_html, estimates_as_text
-from ..._helpers.progress import shown
+from ..._helpers.progress import with_progress
 from ..._helpers.types import Array, InferenceData
 from ..._inference.estimates import Draws
 from ..._inference.priors.priors import Prior
@@ -133,7 +133,7 @@ class Average(PredictionsOverTau):
     """
 
     def __init__(self, grid: Grid, weights: pd.Series, rng: np.random.Generator) -> None:
-        about = grid.about
+        description = grid.description
         self.weights = weights
         weights = weights[weights > 0]
         fits = [grid.fits[key] for key in weights.index]
@@ -146,7 +146,7 @@ class Average(PredictionsOverTau):
         self._seed = int(rng.integers(2**63))
         self._coefficients = np.vstack(parts)[order]
         self._taus = np.repeat(weights.index.get_level_values("tau").to_numpy(), sizes)[order]
-        self.draws = pd.DataFrame(self._coefficients, columns=about.parameters.labels).assign(tau=self._taus)
+        self.draws = pd.DataFrame(self._coefficients, columns=description.parameters.labels).assign(tau=self._taus)
         self.coef = sum(weight * fit.coef for weight, fit in zip(weights, fits, strict=True))
         self.se = np.sqrt(
             sum(weight * (fit.se**2 + (fit.coef - self.coef) ** 2) for weight, fit in zip(weights, fits, strict=True))
@@ -155,7 +155,7 @@ class Average(PredictionsOverTau):
     def _predict(self, name: str, level: float | None, *arguments: Any, **options: Any) -> pd.DataFrame:
         options["level"] = self._grid.level if level is None else level
         with sharing_samples():
-            tables = [getattr(fit, name)(*arguments, **options) for fit in shown(self._fits, "Predicting")]
+            tables = [getattr(fit, name)(*arguments, **options) for fit in with_progress(self._fits, "Predicting")]
             check_draws(_PREDICTION_DRAWS, len(tables[0]))
             parts = self._prediction_draws(name, arguments, options)
         own_limits = np.array([table[list(LIMITS)].to_numpy().T for table in tables])
@@ -175,7 +175,9 @@ class Average(PredictionsOverTau):
         """Return each fit's draws of a prediction, shaped (draws, rows). They allow for sampled covariates."""
         rng = np.random.default_rng(self._seed)
         parts = []
-        for fit, size in shown(list(zip(self._fits, _shares(self._weights, _PREDICTION_DRAWS), strict=True)), "Mixing"):
+        for fit, size in with_progress(
+            list(zip(self._fits, _shares(self._weights, _PREDICTION_DRAWS), strict=True)), "Mixing"
+        ):
             thetas = rng.permutation(solution_of(fit).thetas)[: max(size, 2)]
             deviates = rng.standard_normal(len(thetas))
             cells = table_of_draws(fit, name, arguments, options, EachDraw(thetas, deviates=deviates))["estimate"]
@@ -208,17 +210,17 @@ class Average(PredictionsOverTau):
         own_limits = np.array([fit.summary(level)[list(LIMITS)].to_numpy().T for fit in self._fits])
         _, lower, upper = _mixed_limits(self._parts, own_limits, level)
         columns = {"estimate": self.coef, "se": self.se, "lower": lower, "upper": upper}
-        if (ratio := self._grid.about.ratio) is not None:
+        if (ratio := self._grid.description.ratio) is not None:
             columns |= {ratio: np.exp(self.coef), "ratio_lower": np.exp(lower), "ratio_upper": np.exp(upper)}
         return pd.DataFrame(columns)
 
     def _as_table(self, level: float | None, digits: int) -> pd.DataFrame:
         """Return the column of the function `results_table`, with the rows that a single fit has."""
-        about = self._grid.about
+        description = self._grid.description
         level = self._grid.level if level is None else level
         values = self.summary(level)[list(LIMITS)].to_numpy()
-        rows = zip(about.parameters.labels, np.exp(values) if about.ratio else values, strict=True)
-        heading = f"{'Hazard ratio' if about.ratio else 'Coefficient'} ({self._grid.interval_name(level)})"
+        rows = zip(description.parameters.labels, np.exp(values) if description.ratio else values, strict=True)
+        heading = f"{'Hazard ratio' if description.ratio else 'Coefficient'} ({self._grid.interval_name(level)})"
         return pd.DataFrame({heading: {label: with_limits(*limits, digits=digits) for label, limits in rows}})
 
     @functools.cached_property
@@ -243,7 +245,7 @@ class Average(PredictionsOverTau):
             "coef": ("term", self._coefficients),
             "tau": (None, self._taus),
         }
-        return compat.container({"posterior": inference_data.dataset(self._grid.about, variables, 4)})
+        return compat.container({"posterior": inference_data.dataset(self._grid.description, variables, 4)})
 
     def _heading(self) -> str:
         return (

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._helpers.common import ConvergenceWarning, warn
 from ..._helpers.parallel import ignoring, run_each
-from ..._helpers.progress import bar, quiet, shown
+from ..._helpers.progress import bar, quiet, with_progress
 from ..._results.fit import solution_of
 from ..base import Model
 from .copulas import FAMILIES, Copula
@@ -55,7 +55,7 @@ class Estimator:
 class Grid:
     """Each of the `keys` has one of the `fits`, or else a message in `failures`. Intervals have this `level`."""
 
-    about: CopulaDescription
+    description: CopulaDescription
     estimator: Estimator
     level: float
     keys: list[Key]
@@ -109,7 +109,7 @@ class Grid:
 
 
 def run(
-    about: CopulaDescription,
+    description: CopulaDescription,
     with_copula: Callable[[Copula], Model[CopulaFit]],
     copulas: Sequence[Copula],
     method: str,
@@ -131,14 +131,14 @@ def run(
         if method == "sample" and progressbar:
             results = bar(iterable=results, desc="Sampling the grid", total=len(copulas), unit=" fits")
         else:
-            results = shown(results, "Fitting the grid", len(copulas))
+            results = with_progress(results, "Fitting the grid", len(copulas))
         outcomes = dict(zip(map(key_of, copulas), results, strict=True))
     fits = {key: fit for key, fit in outcomes.items() if not isinstance(fit, Exception)}
     errors = {key: error for key, error in outcomes.items() if isinstance(error, Exception)}
     if not fits:
         raise next(iter(errors.values()))
     failures = {key: f"The fit failed with {type(error).__name__}: {error}" for key, error in errors.items()}
-    grid = Grid(about, estimator, level, list(outcomes), fits, failures)
+    grid = Grid(description, estimator, level, list(outcomes), fits, failures)
     if problems := grid.problems():
         warn(f"At {named(problems)}: {next(iter(problems.values()))}", ConvergenceWarning)
     for caution, keys in grid.cautions().items():

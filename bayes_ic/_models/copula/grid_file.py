@@ -9,7 +9,7 @@ from typing import Any
 
 from ..._data.choices import Restored
 from ..._data.formula.allowlist import check_terms
-from ..._helpers.common import check_level, check_size, choose
+from ..._helpers.common import check_choice, check_level, check_size
 from ..._results.description import Description
 from ..._results.fit import solution_of
 from ..._storage import saved_file
@@ -21,21 +21,21 @@ from .result import CopulaFit
 _MOST_POINTS = 3000
 
 
-def _saved_model(about: Description, frame: Any) -> dict[str, Any]:
+def _saved_model(description: Description, frame: Any) -> dict[str, Any]:
     """Return the fields of a `SavedModel`."""
     return {
-        "model": about.name,
-        "formula": about.formula,
-        "keywords": about.keywords,
-        "data": Restored(frame, about.cohort.choices),
-        "terms": about.parameters.labels,
+        "model": description.name,
+        "formula": description.formula,
+        "keywords": description.keywords,
+        "data": Restored(frame, description.cohort.choices),
+        "terms": description.parameters.labels,
     }
 
 
 def save(grid: Grid, path: str | os.PathLike[str]) -> None:
     """Write the grid's model and data once, and then each fit's estimate."""
-    source = grid.about.cohort.source
-    check_terms(grid.about.cohort.rights, source.frame.columns, "This grid cannot be saved")
+    source = grid.description.cohort.source
+    check_terms(grid.description.cohort.rights, source.frame.columns, "This grid cannot be saved")
     frame = source.frame.set_axis(source.labels)
     points: list[tuple[str, float, Saved | str]] = []
     for key in grid.keys:
@@ -43,11 +43,11 @@ def save(grid: Grid, path: str | os.PathLike[str]) -> None:
             points.append((*key, grid.failures[key]))
         else:
             solution = solution_of(grid.fits[key])
-            fields = _saved_model(solution.about, frame)
+            fields = _saved_model(solution.description, frame)
             points.append((*key, Saved(**fields, estimate=solution.estimate, predictive={}, added={})))
     estimator = grid.estimator
     saved = SavedGrid(
-        **_saved_model(grid.about, frame),
+        **_saved_model(grid.description, frame),
         method=estimator.method,
         options=estimator.options,
         level=grid.level,
@@ -61,8 +61,8 @@ def restore(saved: SavedGrid, build: Callable[[SavedModel], Any], result: Callab
 
     Fits whose call differs from the grid's only in the copula share its margins, as they did when they were made.
     """
-    choose("model", saved.model, ("InformativeCensoring",))
-    choose("method", saved.method, ("fit", "sample"))
+    check_choice("model", saved.model, ("InformativeCensoring",))
+    check_choice("method", saved.method, ("fit", "sample"))
     check_level(saved.level)
     check_size("The grid", saved.points, _MOST_POINTS)
     choices = dict(saved.data.choices.by_name)
@@ -82,4 +82,4 @@ def restore(saved: SavedGrid, build: Callable[[SavedModel], Any], result: Callab
     if not fits or len(set(keys)) < len(keys):
         raise ValueError("its points are not those of a grid")
     estimator = Estimator(model._with_copula, saved.method, saved.options)
-    return Grid(model._about, estimator, saved.level, keys, fits, failures)
+    return Grid(model._description, estimator, saved.level, keys, fits, failures)

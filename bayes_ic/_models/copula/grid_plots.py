@@ -176,9 +176,9 @@ def survival_ranges(grid: Grid, newdata: Data | None, ax: Panels | None, until: 
 
     The rows of new data share a panel if the caller's axes are too few to part them, or if they are very many.
     """
-    cohort = grid.about.cohort
+    cohort = grid.description.cohort
     families = grid.families
-    styles = of_profiles(cohort, grid.about.curves.profiles(newdata))
+    styles = of_profiles(cohort, grid.description.curves.profiles(newdata))
     independence = _independence(grid)
     predictor = independence._predictor(newdata, None, None, grid.level)
     times = np.linspace(predictor.start, predictor.end(until), 101)

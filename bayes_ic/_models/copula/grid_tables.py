@@ -23,18 +23,18 @@ _MOST_PRINTED = 6
 
 def long_table(grid: Grid) -> pd.DataFrame:
     """Return a row for each copula, tau and coefficient. The numbers of a fit that failed are NaN."""
-    about = grid.about
+    description = grid.description
     numbers = ["estimate", "se", "lower", "upper"]
-    ratios = [about.ratio, "ratio_lower", "ratio_upper"] if about.ratio else []
+    ratios = [description.ratio, "ratio_lower", "ratio_upper"] if description.ratio else []
     rows = []
     for key in grid.keys:
         if (fit := grid.fits.get(key)) is None:
-            values = np.full((about.parameters.terms, len(numbers + ratios)), np.nan)
+            values = np.full((description.parameters.terms, len(numbers + ratios)), np.nan)
         else:
             summary = fit.summary(grid.level)
             values = summary.to_numpy()[:, summary.columns.get_indexer(numbers + ratios)]
         status = (np.nan, False) if fit is None else (fit.loglik, fit.converged)
-        for term, row in zip(about.parameters.index, values, strict=True):
+        for term, row in zip(description.parameters.index, values, strict=True):
             rows.append((*key, *term, *row[: len(numbers)], *status, *row[len(numbers) :]))
     return pd.DataFrame(rows, columns=["copula", "tau", "part", "term", *numbers, "loglik", "converged", *ratios])
 
@@ -77,13 +77,13 @@ def for_paper(followed: Quantities, digits: int) -> Table:
 
 def _page(grid: Grid) -> tuple[list[str], list[tuple[str, pd.DataFrame]], list[str]]:
     """Return the lines above the printed tables, each table with its heading, and the lines below."""
-    about = grid.about
+    description = grid.description
     positions = quantities.of_part(grid, "event")
     followed = quantities.coefficients(grid, positions[:_MOST_PRINTED], grid.level)
     how = f"sample() with seed {grid.estimator.options['seed']}" if grid.sampled else "fit()"
     above = [
-        f"Sensitivity to the copula: {about.formula}",
-        f"{count_text(about.cohort.total)} subjects; {len(grid.fits)} fits by {how}.",
+        f"Sensitivity to the copula: {description.formula}",
+        f"{count_text(description.cohort.total)} subjects; {len(grid.fits)} fits by {how}.",
     ]
     with ignoring(UserWarning):  # the lines below name every failure
         tables = [
@@ -98,7 +98,7 @@ def _page(grid: Grid) -> tuple[list[str], list[tuple[str, pd.DataFrame]], list[s
         )
     if len(positions) > _MOST_PRINTED:
         below.append(f"results_table() has all {len(positions)} effects on the event.")
-    below += [*about.cohort.notes, *(note for note in about.notes if note not in about.gap_notes)]
+    below += [*description.cohort.notes, *(note for note in description.notes if note not in description.gap_notes)]
     if problems := grid.problems():
         below.append(f"WARNING: At {named(problems)}: {next(iter(problems.values()))}")
     below += [f"WARNING: At {named(keys)}: {caution}" for caution, keys in grid.cautions().items()]

@@ -19,7 +19,7 @@ from ..._hazards.baseline_blocks import add_hazard, additive_effects, describe_b
 from ..._hazards.curves import Curves
 from ..._hazards.parts import add_part
 from ..._hazards.views import HazardView, View
-from ..._helpers.common import TIE, DataError, check_level, check_size, choose
+from ..._helpers.common import TIE, DataError, check_choice, check_level, check_size
 from ..._helpers.types import ArrayLike, Data
 from ..._inference.parameters.layout import Layout
 from ..._inference.parameters.parameters import Parameters
@@ -70,7 +70,7 @@ class InformativeCensoring(SurvivalModel[CopulaFit]):
     >>> fit = model.fit()
     """
 
-    _about: CopulaDescription
+    _description: CopulaDescription
 
     def __init__(
         self,
@@ -91,7 +91,7 @@ class InformativeCensoring(SurvivalModel[CopulaFit]):
         cluster: str | None = None,
         offset: str | None = None,
     ) -> None:
-        choose("event_model", event_model, _EVENT_MODELS)
+        check_choice("event_model", event_model, _EVENT_MODELS)
         additive = event_model == "additive"
         check_baseline(baseline, LINEAR if additive else SMOOTH, "This event model")
         check_baseline(gap_baseline, SMOOTH, "The gap model")
@@ -120,7 +120,7 @@ class InformativeCensoring(SurvivalModel[CopulaFit]):
             "gap_formula": gap_formula,
             "event_model": event_model,
         }
-        about = CopulaDescription(
+        description = CopulaDescription(
             name="InformativeCensoring",
             formula=formula,
             keywords={"copula": copula, "follow_up": follow_up, **margins, "priors": priors, **keywords},
@@ -136,18 +136,18 @@ class InformativeCensoring(SurvivalModel[CopulaFit]):
             gap_notes=_gap_notes(cohort, gap),
             events=dict.fromkeys(("event", "gap"), float(cohort.weights @ cohort.outcome.event)),
         )
-        super().__init__(about, CopulaFit)
+        super().__init__(description, CopulaFit)
 
     def _with_copula(self, copula: Copula) -> InformativeCensoring:
         """Return the same model under another copula. The two share their margins."""
-        about = self._about
+        description = self._description
         model = copy.copy(self)
         changed = replace(
-            about,
-            keywords={**about.keywords, "copula": copula},
-            problem=Dependence(about.problem.independence, copula),
-            outcomes=CopulaOutcomes(about.curves, about.outcomes.gaps, copula),
-            lines=[_assumption(copula, about.keywords["follow_up"]), *about.lines[1:]],
+            description,
+            keywords={**description.keywords, "copula": copula},
+            problem=Dependence(description.problem.independence, copula),
+            outcomes=CopulaOutcomes(description.curves, description.outcomes.gaps, copula),
+            lines=[_assumption(copula, description.keywords["follow_up"]), *description.lines[1:]],
         )
         SurvivalModel.__init__(model, changed, CopulaFit)
         return model
@@ -191,13 +191,13 @@ class InformativeCensoring(SurvivalModel[CopulaFit]):
         >>> model = bic.InformativeCensoring(formula, data, copula=bic.Gumbel(0.25), follow_up=60)
         >>> grid = model.sensitivity([0, 0.25, 0.5])
         """
-        choose("method", method, ("fit", "sample"))
+        check_choice("method", method, ("fit", "sample"))
         check_level(level)
         if method == "sample":  # refuse bad options now, and not once for each point of the grid
             call = inspect.signature(self.sample).bind(**options)
             call.apply_defaults()
             self._settings(**call.arguments)
-        families = _read_families(self._about.problem.copula if copulas is None else copulas)
+        families = _read_families(self._description.problem.copula if copulas is None else copulas)
         check_size("tau", tau, 1000)
         taus = np.unique(tau).tolist()
         points: list[Copula] = []
@@ -206,10 +206,10 @@ class InformativeCensoring(SurvivalModel[CopulaFit]):
             points += [family(value) for value in taus if takes_every_tau or value >= 0]
         if not points:
             raise DataError("Give at least one tau and one copula.")
-        if method == "fit" or self._about.parameters.plain:
+        if method == "fit" or self._description.parameters.has_only_student_priors:
             # Find the common starting point once, before the fits go to other processes.
-            self._about.problem.independence.maximum(method == "sample" or options.get("priors") == "weak")
-        return Sensitivity(grid.run(self._about, self._with_copula, points, method, level, n_jobs, options))
+            self._description.problem.independence.maximum(method == "sample" or options.get("priors") == "weak")
+        return Sensitivity(grid.run(self._description, self._with_copula, points, method, level, n_jobs, options))
 
 
 def _read_families(copulas: Family | Sequence[Family]) -> list[type[Copula]]:
@@ -222,7 +222,7 @@ def _read_families(copulas: Family | Sequence[Family]) -> list[type[Copula]]:
             name = copula.lower()
         else:
             name = (copula if isinstance(copula, type) else type(copula)).__name__.lower()
-        choose("copulas", name, FAMILIES)
+        check_choice("copulas", name, FAMILIES)
         names.append(name)
     return [FAMILIES[name] for name in dict.fromkeys(names)]
 

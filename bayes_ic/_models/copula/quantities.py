@@ -76,11 +76,11 @@ class Quantities:
 
 def _positions(grid: Grid, term: Term) -> list[int]:
     """Return the positions of a coefficient, or of all those of a formula term. A bare name means the event's."""
-    parameters = grid.about.parameters
+    parameters = grid.description.parameters
     part, name = term if isinstance(term, tuple) and len(term) == 2 else (None, term)
     found = parameters.find(term)
     if not found:
-        members = members_of(name, grid.about.groups)
+        members = members_of(name, grid.description.groups)
         found = sorted(k for member in members for k in parameters.find(member if part is None else (part, member)))
     if not found:
         raise DataError(f"There is no coefficient {term!r}. {suggestion(term, parameters.index.get_level_values(1))}")
@@ -89,25 +89,25 @@ def _positions(grid: Grid, term: Term) -> list[int]:
 
 def of_part(grid: Grid, part: str) -> list[int]:
     """Return the positions of the coefficients of the "event" or of the "gap"."""
-    return [k for k, key in enumerate(grid.about.parameters.index) if key[0] == part]
+    return [k for k, key in enumerate(grid.description.parameters.index) if key[0] == part]
 
 
 def first_term(grid: Grid) -> list[int]:
     """Return the positions of the coefficients of the formula's first term."""
-    index = grid.about.parameters.index
+    index = grid.description.parameters.index
     if not len(index):
         raise DataError("This model has no covariates, so it has no coefficient. Pass of=, a function of a fit.")
     part, name = index[0]
-    members = next((names for names in grid.about.groups.values() if name in names), [name])
+    members = next((names for names in grid.description.groups.values() if name in names), [name])
     return [k for k in of_part(grid, part) if index[k][1] in members]
 
 
 def coefficients(grid: Grid, positions: Sequence[int], level: float) -> Quantities:
     """Return coefficients as hazard ratios, or as hazard differences where the event's model is additive."""
-    names = TermNames(grid.about)
+    names = TermNames(grid.description)
     rows = []
-    for part, term in (grid.about.parameters.index[k] for k in positions):
-        ratio = part == "gap" or grid.about.ratio is not None
+    for part, term in (grid.description.parameters.index[k] for k in positions):
+        ratio = part == "gap" or grid.description.ratio is not None
         measure = "Hazard ratio of the gap" if part == "gap" else "Hazard ratio" if ratio else "Hazard difference"
         rows.append(Quantity(measure, names.of_term(term).replace(": ", " ", 1), float(ratio), ratio))
     ratios = np.array([[row.ratio] for row in rows])

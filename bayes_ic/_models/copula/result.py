@@ -71,7 +71,7 @@ class CopulaFit(OneEventFit):
         values = super().residuals(kind, seed=seed)
         if kind == "quantile":
             rng = np.random.default_rng(seed)
-            outcomes = self._solution.about.outcomes
+            outcomes = self._solution.description.outcomes
             cumulative_hazard = outcomes.completed_hazard(self._solution.theta[None], rng, np.arange(len(values)))[0]
             values[:] = -special.ndtri_exp(-cumulative_hazard)
         return values
@@ -105,7 +105,7 @@ class CopulaFit(OneEventFit):
         """
         from scipy import stats
 
-        outcomes = self._solution.about.outcomes
+        outcomes = self._solution.description.outcomes
         rng = np.random.default_rng(seed)
         rows, thetas, replicated = plots.replicates(self._solution, rng)
         panels = drawing.panels(ax, 3)

@@ -31,10 +31,10 @@ class IntervalsWithGaps(Intervals):
 class CopulaScoring(Scoring):
     """The reference has the same copula, and the log score is that of each interval together with its width."""
 
-    def __init__(self, kind: type, about: Description) -> None:
-        super().__init__(kind, about)
-        self.copula = about.keywords["copula"]
-        self.follow_up = about.keywords["follow_up"]
+    def __init__(self, kind: type, description: Description) -> None:
+        super().__init__(kind, description)
+        self.copula = description.keywords["copula"]
+        self.follow_up = description.keywords["follow_up"]
         self.other_columns = [self.follow_up] if isinstance(self.follow_up, str) else []
 
     @property
@@ -47,8 +47,8 @@ class CopulaScoring(Scoring):
 
     def records(self, cohort: Cohort) -> IntervalsWithGaps:
         intervals = cohort.intervals
-        about = self.about
-        if cohort is not about.cohort:  # a model of the new intervals checks them and finds their gaps
+        description = self.description
+        if cohort is not description.cohort:  # a model of the new intervals checks them and finds their gaps
             origin = cohort.response.columns.get("origin")
             columns = {name: cohort.subjects.times(name, origin) for name in self.other_columns}
             frame = pd.DataFrame(
@@ -56,13 +56,13 @@ class CopulaScoring(Scoring):
             )
             formula = "interval(`left bound`, `right bound`) ~ 1"
             with ignoring(UserWarning):
-                about = self.kind(formula, frame, copula=self.copula, follow_up=self.follow_up)._about
-        return IntervalsWithGaps(intervals.left, intervals.right, intervals.entry, about.outcomes.gaps.left)
+                description = self.kind(formula, frame, copula=self.copula, follow_up=self.follow_up)._description
+        return IntervalsWithGaps(intervals.left, intervals.right, intervals.entry, description.outcomes.gaps.left)
 
     def terms(self, records: IntervalsWithGaps, profiles: Profiles) -> Terms:
         gaps = Intervals(records.gap, np.where(records.event, records.gap, np.inf), records.entry)
         independence = Independence(with_subjects(self.curves, records, profiles), gaps)
-        return Dependence(independence, self.about.problem.copula).terms()
+        return Dependence(independence, self.description.problem.copula).terms()
 
     def reference(self, records: IntervalsWithGaps, frame: pd.DataFrame, sides: list[str], prior: Prior) -> Scoring:
         model = self.kind(
@@ -76,4 +76,4 @@ class CopulaScoring(Scoring):
             weights="weight",
             strata="group",
         )
-        return CopulaScoring(self.kind, model._about)
+        return CopulaScoring(self.kind, model._description)

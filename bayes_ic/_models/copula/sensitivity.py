@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._helpers.common import ConvergenceWarning, DataError, check_level, choose, count, suggestion, warn
-from ..._helpers.progress import shown
+from ..._helpers.common import ConvergenceWarning, DataError, check_choice, check_integer, check_level, suggestion, warn
+from ..._helpers.progress import with_progress
 from ..._helpers.types import Data, Drawn, Panels, Term
 from ..._results.diagnose.diagnosis import Diagnosis
 from ..._results.predict.contrasts import sharing_samples
@@ -68,7 +68,9 @@ class Sensitivity(PredictionsOverTau):
         if not usable:
             raise DataError(NOTHING_CONVERGED)
         with sharing_samples():
-            tables = {key: getattr(self.fits[key], name)(*arguments, **options) for key in shown(usable, "Predicting")}
+            tables = {
+                key: getattr(self.fits[key], name)(*arguments, **options) for key in with_progress(usable, "Predicting")
+            }
         self._warn_of_unconverged()
         missing = tables[usable[0]].assign(**dict.fromkeys(LIMITS, np.nan))
         parts = [tables.get(key, missing) for key in grid.keys]
@@ -166,12 +168,12 @@ class Sensitivity(PredictionsOverTau):
         ['tau = 0', 'tau = 0.25', 'Tipping point']
         >>> text = grid.results_table(of=lambda fit: fit.contrast("treatment", horizon=36)).to_latex()
         """
-        choose("part", part, ("event", "gap"))
-        digits = count("digits", digits, most=12)
+        check_choice("part", part, ("event", "gap"))
+        digits = check_integer("digits", digits, most=12)
         term = (part, term) if isinstance(term, str) and part == "gap" else term
         followed = quantities.chosen(self._grid, term, of, null, functools.partial(quantities.of_part, part=part))
         if part == "gap" or (isinstance(term, tuple) and term[0] == "gap"):
-            for note in self._grid.about.gap_notes:
+            for note in self._grid.description.gap_notes:
                 warn(note)
         return self._for_paper(followed, digits)
 

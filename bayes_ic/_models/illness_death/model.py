@@ -16,7 +16,7 @@ from ..._hazards.grouped import with_random_effects
 from ..._hazards.hazard import Hazard
 from ..._hazards.parts import Part, add_parts, by_part
 from ..._hazards.views import HazardView, View
-from ..._helpers.common import DataError, choose
+from ..._helpers.common import DataError, check_choice
 from ..._helpers.types import Data
 from ..._inference.parameters.layout import Layout
 from ..._inference.parameters.parameters import Parameters
@@ -102,7 +102,7 @@ class IllnessDeath(SurvivalModel[IllnessDeathFit]):
         cluster: str | None = None,
         offset: str | None = None,
     ) -> None:
-        choose("clock", clock, _CLOCKS)
+        check_choice("clock", clock, _CLOCKS)
         keywords = Keywords(
             missing=missing, entry=entry, weights=weights, strata=strata, cluster=cluster, offset=offset
         )
@@ -131,7 +131,7 @@ class IllnessDeath(SurvivalModel[IllnessDeathFit]):
         happened = histories.ill, histories.dead & ~histories.ill, histories.dead & histories.ill
         baselines = {"baseline": baseline, "clock": clock, "sieve_rate": sieve_rate, "sieve_scale": sieve_scale}
         options = {"transitions": transitions, "shared": shared, "frailty": frailty, "recruited": recruited}
-        about = IllnessDeathDescription(
+        description = IllnessDeathDescription(
             name="IllnessDeath",
             formula=formula,
             keywords={**baselines, **options, "priors": priors, **keywords},
@@ -148,7 +148,7 @@ class IllnessDeath(SurvivalModel[IllnessDeathFit]):
             notes=notes + cluster_notes(cohort, parameters.terms),
             events={name: float(cohort.weights @ mask) for name, mask in zip(TRANSITIONS, happened, strict=True)},
         )
-        super().__init__(about, IllnessDeathFit)
+        super().__init__(description, IllnessDeathFit)
 
 
 def _process(cohort: Cohort, hazards: Sequence[Hazard], clock: str) -> Process:

@@ -26,13 +26,13 @@ class PatientFit(StatesFit):
     def _history(
         self, healthy_at: ArrayLike | None, ill_at: ArrayLike | None, start: ArrayLike | None, from_state: object
     ) -> History:
-        process = self._solution.about.outcomes.process
+        process = self._solution.description.outcomes.process
         return read_history(process, healthy_at, ill_at, start, self._state_number(from_state))
 
     def _prognosis(self, newdata: Data | None, start: ArrayLike | None, level: float, state: int | None) -> Prognosis:
         prognosis = super()._prognosis(newdata, start, level, state)
         predictor = prognosis.predictor
-        process = self._solution.about.outcomes.process
+        process = self._solution.description.outcomes.process
         predictor.breaks = np.union1d(predictor.breaks, process.breaks_after([predictor.start]))
         return prognosis
 
@@ -215,7 +215,7 @@ class PatientFit(StatesFit):
         >>> fit = bic.IllnessDeath("illness_death(left, right, time, dead) ~ sex", data, baseline=bic.Weibull()).fit()
         >>> risks = fit.cumulative_incidence({"sex": 0}, times=[5, float("inf")])
         """
-        process = self._solution.about.outcomes.process
+        process = self._solution.description.outcomes.process
         if healthy_at is None:
             prognosis = self._prognosis(newdata, start, level, None)
             history = History(process, prognosis.predictor.start, None, prognosis.predictor.start)

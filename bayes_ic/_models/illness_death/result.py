@@ -62,11 +62,11 @@ class IllnessDeathFit(PatientFit):
         622
         """
         check_level(level)
-        about = self._solution.about
-        histories = about.cohort.histories
+        description = self._solution.description
+        histories = description.cohort.histories
         unknown = np.flatnonzero(histories.unknown)
-        cost = about.curves.view("overall").cost
-        if about.curves.effects:
+        cost = description.curves.view("overall").cost
+        if description.curves.effects:
             uncertainty = random_effects.with_effects(self._solution, level)
         else:
             uncertainty = self._solution.uncertainty
@@ -74,12 +74,12 @@ class IllnessDeathFit(PatientFit):
         thetas = uncertainty.thetas
         limits = np.zeros((3, len(histories.left), len(thetas) if isinstance(uncertainty, EachDraw) else 1))
         if len(unknown):
-            for positions, batch in about.curves.subjects.take(unknown).batches(len(thetas) * cost):
+            for positions, batch in description.curves.subjects.take(unknown).batches(len(thetas) * cost):
                 rows = unknown[positions]
-                probability = _probability_ill(about.outcomes.process, thetas, batch, histories.take(rows))
+                probability = _probability_ill(description.outcomes.process, thetas, batch, histories.take(rows))
                 limits[:, rows] = uncertainty.interval(probability, level, "probability").reshape(3, len(rows), -1)
         status = np.where(histories.unknown, "unknown", np.where(histories.ill, "ill", "healthy"))
-        return pd.DataFrame({"status": status, **limit_columns(limits, len(status))}, about.cohort.labels)
+        return pd.DataFrame({"status": status, **limit_columns(limits, len(status))}, description.cohort.labels)
 
     def plot_ppc(self, by: Grouping | None = None, ax: Panels | None = None, *, seed: int | None = 0) -> Array:
         """Plot predictive checks of overall survival, and of the prevalence of illness among the living.
@@ -109,27 +109,29 @@ class IllnessDeathFit(PatientFit):
         >>> fit = bic.IllnessDeath("illness_death(left, right, time, dead) ~ sex", data).fit()
         >>> panels = fit.plot_ppc()
         """
-        about = self._solution.about
+        description = self._solution.description
         rng = np.random.default_rng(seed)
         rows, thetas, replicates = plots.replicates(self._solution, rng)
         panels = drawing.panels(ax, 2)
         survival_panel, prevalence_panel = panels
         plots.against_npmle(
-            drawing.time_axes(survival_panel, about.cohort.time_name, "Overall survival"),
+            drawing.time_axes(survival_panel, description.cohort.time_name, "Overall survival"),
             self._solution,
             by,
             rows,
             replicates["death_time"],
-            about.outcomes.nonparametric(),
+            description.outcomes.nonparametric(),
             "Kaplan-Meier",
             legend=by is None,
         )
-        codes, labels = (np.zeros(about.cohort.size, int), [""]) if by is None else about.cohort.grouping(by)
-        histories = about.cohort.histories.take(rows)
+        codes, labels = (
+            (np.zeros(description.cohort.size, int), [""]) if by is None else description.cohort.grouping(by)
+        )
+        histories = description.cohort.histories.take(rows)
         replicated_end = np.minimum(replicates["death_time"], _potential_follow_up(histories, rng))
-        completed = about.outcomes.complete(thetas, rng, rows)["illness_time"]
+        completed = description.outcomes.complete(thetas, rng, rows)["illness_time"]
         grid = np.linspace(histories.entry.min(), np.quantile(histories.time, 0.95), 40)[1:]
-        axes = drawing.time_axes(prevalence_panel, about.cohort.time_name, "Share of the living who are ill")
+        axes = drawing.time_axes(prevalence_panel, description.cohort.time_name, "Share of the living who are ill")
         solid: dict[str, Any] = {"color": "black"} if by is None else {}
         for group in range(len(labels)):
             prevalence = functools.partial(_prevalence, grid, histories.entry, codes[rows] == group)

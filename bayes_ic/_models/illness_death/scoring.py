@@ -17,7 +17,7 @@ from ..._data.responses.histories import Histories
 from ..._hazards.profiles import Profiles
 from ..._hazards.stretches import Stretches
 from ..._hazards.views import HazardView, View
-from ..._helpers.common import TIE, choose
+from ..._helpers.common import TIE, check_choice
 from ..._helpers.types import Array
 from ..._inference.autodiff.log_likelihood import Terms
 from ..._inference.priors.priors import Prior
@@ -37,7 +37,7 @@ class IllnessDeathScoring(Scoring):
     """Unseen illness leaves the two kinds of death hard to tell apart, so splines in them would bias the AUC."""
 
     def targets(self, of: object) -> list[Target]:
-        choose("of", "illness" if of == "0->1" else of, (*_TARGETS, None))
+        check_choice("of", "illness" if of == "0->1" else of, (*_TARGETS, None))
         return list(_TARGETS) if of is None else ["illness" if of == "0->1" else str(of)]
 
     def visits(self, records: Histories, target: Target) -> Array:
@@ -56,7 +56,7 @@ class IllnessDeathScoring(Scoring):
         return np.where(died, 1.0, ill)
 
     def terms(self, records: Histories, profiles: Profiles) -> Terms:
-        problem = copy.copy(getattr(self.about.problem, "inner", self.about.problem))
+        problem = copy.copy(getattr(self.description.problem, "inner", self.description.problem))
         problem.curves = with_subjects(self.curves, records, profiles)
         problem.weights = problem.curves.cohort.weights
         return problem.terms()
@@ -64,7 +64,7 @@ class IllnessDeathScoring(Scoring):
     @functools.cached_property
     def _illness(self) -> View:
         """The time of illness, which is infinite if death comes first."""
-        last = float(self.about.cohort.histories.time.max())
+        last = float(self.description.cohort.histories.time.max())
         views = [HazardView(self.curves.hazards[name], last) for name in TRANSITIONS[:2]]
         return Subdistribution(Exits(Stretches(views, self.curves.first, last), list(TRANSITIONS[:2])), 0)
 
@@ -95,7 +95,7 @@ class IllnessDeathScoring(Scoring):
         return np.column_stack([super().kinds_of_record(records), *deaths])
 
     def reference(self, records: Histories, frame: pd.DataFrame, sides: list[str], prior: Prior) -> Scoring:
-        clock = {name: value for name, value in self.about.keywords.items() if name == "clock"}
+        clock = {name: value for name, value in self.description.keywords.items() if name == "clock"}
         model = self.kind(
             "illness_death(left, right, time, dead) ~ 1",
             frame,
@@ -107,4 +107,4 @@ class IllnessDeathScoring(Scoring):
             strata="group",
             **clock,
         )
-        return IllnessDeathScoring(self.kind, model._about)
+        return IllnessDeathScoring(self.kind, model._description)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..._baselines import turnbull
-from ..._baselines.bases import Curve, PolynomialCurve
+from ..._baselines.bases import BaselineCurve, PolynomialCurve
 from ..._baselines.selection import refine
 from ..._baselines.specs import Baseline, BaselineSample
 from ..._data.responses.histories import Histories
@@ -43,7 +43,7 @@ class Sieve(Baseline):
     def _has_default_knots(self) -> bool:
         return self.scale == 1 and self.rate in (1 / 3, 2 / 5)
 
-    def _resolve(self, sample: BaselineSample) -> Curve:
+    def _resolve(self, sample: BaselineSample) -> BaselineCurve:
         points, _ = sample.times()
         low, high = sample.limits()
         per_piece = math.ceil(len(points) / (self.scale * sample.weights.sum() ** self.rate))

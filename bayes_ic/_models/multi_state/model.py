@@ -19,7 +19,7 @@ from ..._hazards.profiles import FirstStates
 from ..._hazards.stretches import Stretches
 from ..._hazards.time_effects import TimeEffects, columns_by_term, read_shapes
 from ..._hazards.views import HazardView, View
-from ..._helpers.common import DataError, choose, suggestion, warn
+from ..._helpers.common import DataError, check_choice, suggestion, warn
 from ..._helpers.types import Array, Data
 from ..._inference.parameters.layout import Layout
 from ..base import Priors, SurvivalModel, cluster_notes
@@ -107,7 +107,7 @@ class MultiState(SurvivalModel[MultiStateFit]):
     ) -> None:
         if isinstance(transitions, str) or not isinstance(transitions, Sequence | Mapping):
             raise DataError("transitions lists the direct moves, as in transitions=['1->2', '2->1', '2->3'].")
-        choose("first_state", first_state, ("known", "estimated"))
+        check_choice("first_state", first_state, ("known", "estimated"))
         graph = Graph(transitions, exact, censored or {}, () if misclassified is None else misclassified)
         right_sides = _right_sides(graph, transitions)
         keywords = Keywords(
@@ -146,7 +146,7 @@ class MultiState(SurvivalModel[MultiStateFit]):
             problem: MultiStateProblem = HiddenProblem(curves, readings, timeline)
         else:
             problem = MultiStateProblem(curves, visits, timeline)
-        about = MultiStateDescription(
+        description = MultiStateDescription(
             name="MultiState",
             formula=formula,
             keywords={**options, **keywords},
@@ -159,7 +159,7 @@ class MultiState(SurvivalModel[MultiStateFit]):
             notes=visits.notes + cluster_notes(cohort, parameters.terms),
             remedy="Try baseline=Piecewise(), with breaks from {start:.4g} to {stop:.4g}, and see plot_ppc().",
         )
-        super().__init__(about, MultiStateFit)
+        super().__init__(description, MultiStateFit)
 
 
 def _right_sides(graph: Graph, transitions: Sequence[str] | Mapping[str, str | None]) -> dict[str, str | None]:
@@ -263,7 +263,7 @@ def _timing(cohort: Cohort, graph: Graph, time_effects: object) -> Callable[[str
     shapes: Mapping[Any, Piecewise | Spline] = read_shapes(time_effects)
     for key in shapes:
         if isinstance(key, tuple):
-            choose("A transition in time_effects", key[0], graph.transitions)
+            check_choice("A transition in time_effects", key[0], graph.transitions)
     moved = np.flatnonzero(~panel.first & (np.diff(panel.code, prepend=0) != 0))
     gaps = Intervals(panel.time[moved - 1], panel.time[moved], np.full(len(moved), panel.time.min()))
     changes = BaselineSample(

@@ -85,7 +85,7 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
         4
         """
         table = super().parameters(level)
-        readings = self._solution.about.outcomes.readings
+        readings = self._solution.description.outcomes.readings
         if readings.blocks:  # their limits are formed on the logit scale, so that they stay below 1
             uncertainty = self._solution.uncertainty
             limits = uncertainty.interval(readings.reported(uncertainty.thetas), level, "probability")
@@ -95,7 +95,7 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
     def _true_states(self, subjects: Array) -> Array:
         """Return the probability of each true state at each row of these subjects, shaped (rows, states)."""
         solution = self._solution
-        outcomes = solution.about.outcomes
+        outcomes = solution.description.outcomes
         thetas = solution.theta[None]
         if isinstance(solution.estimate, Draws):
             thetas = solution.thetas[:: math.ceil(len(solution.thetas) / _MOST_DRAWS)]
@@ -157,14 +157,14 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
         >>> ax = fit.plot_true_states(3)
         """
         cohort = self._solution.cohort
-        visits = self._solution.about.outcomes.visits
+        visits = self._solution.description.outcomes.visits
         ids = [as_text(value) for value in visits.panel.ids]
         if as_text(id) not in ids:
             raise DataError(f"The fit has no subject {id!r}. Its subjects are {listing(visits.panel.ids)}.")
         subject = ids.index(as_text(id))
         axes = drawing.time_axes(ax, cohort.time_name, "", f"Subject {ids[subject]}")
         draw_readings(
-            axes, visits, self._solution.about.state_labels(), subject, self._true_states(np.array([subject]))
+            axes, visits, self._solution.description.state_labels(), subject, self._true_states(np.array([subject]))
         )
         return axes
 
@@ -192,7 +192,7 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
         >>> fit.mean_sojourn()["state"].tolist()
         [1, 2]
         """
-        chain = self._solution.about.states
+        chain = self._solution.description.states
         predictor = self._predictor(newdata, "overall", start, level)
         limits = predictor.limits(
             lambda thetas, profiles, _: chain.sojourns(thetas, profiles, predictor.start), 1, "positive"
@@ -228,7 +228,7 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
         (2, 3)
         """
         cohort = self._solution.cohort
-        chain = self._solution.about.states
+        chain = self._solution.description.states
         panel = cohort.panel
         codes = list(chain.graph.sets)
         code_at_visit = np.array([codes.index(matching(value, codes)) for value in panel.values])[panel.code]
@@ -249,22 +249,22 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
 
         The observed counts are shaped (groups, times, states), and the others (replicates, groups, times, states).
         """
-        about = self._solution.about
+        description = self._solution.description
         rng = np.random.default_rng(seed)
-        cohort = about.cohort
+        cohort = description.cohort
         fractional = (cohort.weights % 1).any()  # each subject is then replicated once, and counts by its weight
         rows = np.arange(cohort.size) if fractional else cohort.expanded("A predictive check")
         weights = cohort.weights if fractional else np.ones(len(rows))
         codes, labels = (np.zeros(cohort.size, int), [""]) if by is None else cohort.grouping(by)
-        schedule = draws.Schedule(about.outcomes.visits, rows, rng, codes[rows])
+        schedule = draws.Schedule(description.outcomes.visits, rows, rng, codes[rows])
         if times is None:
             times = np.linspace(schedule.time.min(), np.quantile(schedule.time[schedule.last], 0.9), 21)[1:]
         times = np.unique(read_times("times", times))
-        graph = about.states.graph
+        graph = description.states.graph
         if (graph.exact & ~graph.absorbing).any():
             schedule.add_checkpoints(times)
         thetas = checks.spread_draws(self._solution, 10 * len(schedule.time), rng, 400)
-        paths = about.outcomes.paths(thetas, rng, schedule)
+        paths = description.outcomes.paths(thetas, rng, schedule)
         counts = [
             draws.prevalence(schedule, state, since, times, codes[rows], weights, graph.size)
             for state, since in itertools.chain([(schedule.state, schedule.time)], paths)
@@ -309,7 +309,7 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
         lower, upper = np.quantile(replicated, [(1 - level) / 2, (1 + level) / 2], axis=0)
         counts = {"observed": observed, "expected": replicated.mean(axis=0), "lower": lower, "upper": upper}
         index = pd.MultiIndex.from_product(
-            [labels, times, self._solution.about.states.values], names=["group", "time", "state"]
+            [labels, times, self._solution.description.states.values], names=["group", "time", "state"]
         )
         table = pd.DataFrame({name: count.ravel() for name, count in counts.items()}, index)
         followed = followed.ravel()
@@ -347,7 +347,9 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
 
         of_data = discrepancy(observed)
         of_replicates = discrepancy(replicated)
-        index = pd.Index([f"prevalence of {name}" for name in self._solution.about.states.names], name="discrepancy")
+        index = pd.Index(
+            [f"prevalence of {name}" for name in self._solution.description.states.names], name="discrepancy"
+        )
         p_value = (of_replicates > of_data).mean(axis=0) + (of_replicates == of_data).mean(axis=0) / 2
         return pd.DataFrame({"observed": of_data, "replicated": of_replicates.mean(axis=0), "p_value": p_value}, index)
 
@@ -373,15 +375,15 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
         >>> fit = bic.MultiState("states(id, time, state) ~ 1", visits, transitions=moves, exact=[3]).fit()
         >>> panels = fit.plot_ppc()
         """
-        about = self._solution.about
+        description = self._solution.description
         table = self.prevalence(None, by, seed=seed)
-        panels = drawing.panels(ax, len(about.states.names))
+        panels = drawing.panels(ax, len(description.states.names))
         dots: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 3}
         if by is None:
             dots["color"] = "black"
         by_state = table.groupby("state", sort=False)
-        for panel, name, (_, rows) in zip(panels, about.state_labels(), by_state, strict=True):
-            axes = drawing.time_axes(panel, about.cohort.time_name, "Share of those followed", name)
+        for panel, name, (_, rows) in zip(panels, description.state_labels(), by_state, strict=True):
+            axes = drawing.time_axes(panel, description.cohort.time_name, "Share of those followed", name)
             groups = {"": rows} if by is None else dict(list(rows.groupby("group", sort=False)))
             for k, group in enumerate(groups.values()):
                 band = (group[column] for column in ("time", "expected", "lower", "upper"))
@@ -415,14 +417,14 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
         >>> fit = bic.MultiState("states(id, time, state) ~ 1", visits, transitions=moves, exact=[3]).fit()
         >>> ax = fit.plot_states()
         """
-        about = self._solution.about
-        graph = about.states.graph
-        time = about.curves.first if time is None else time
+        description = self._solution.description
+        graph = description.states.graph
+        time = description.curves.first if time is None else time
         rates = [self.hazard(newdata, [time], start=time, of=name)["estimate"] for name in graph.transitions]
         if len(rates[0]) > 1:
             raise DataError("A diagram shows the rates of one row of new data. Pass one.")
         axes = drawing.panels(ax, 1)[0]
-        draw_states(axes, graph, about.state_labels(), [rate.iloc[0] for rate in rates])
+        draw_states(axes, graph, description.state_labels(), [rate.iloc[0] for rate in rates])
         axes.set_title(drawing.wrapped(f"Transition rates at {plot_labels.at_time(time)}", 56), fontsize="medium")
         return axes
 

@@ -92,7 +92,7 @@ class PairwiseCox(EquationModel[PairwiseFit]):
         layout = Layout()
         layout.add_coefficients("coef", covariates.names, 1 / covariates.spread)
         equations = PairEquations(Parameters(layout, priors), cohort, rows, covariates)
-        about = Description(
+        description = Description(
             name="PairwiseCox",
             formula=formula,
             keywords={"priors": priors, **keywords},
@@ -101,7 +101,7 @@ class PairwiseCox(EquationModel[PairwiseFit]):
             groups=covariates.groups,
             notes=cluster_notes(cohort, len(covariates.names)),
         )
-        super().__init__(about, equations, PairwiseFit)
+        super().__init__(description, equations, PairwiseFit)
 
 
 def _check_pairs(cohort: Cohort, covariates: Covariates) -> None:

@@ -23,7 +23,7 @@ from ..._inference.optimise import gee
 from ..._inference.optimise.objective import Objective
 from ..._inference.parameters.parameters import Parameters
 from ..._nonparametric import resampling as jackknife
-from ..._nonparametric.npmle import Curve
+from ..._nonparametric.turnbull_curve import TurnbullCurve
 from ..equations import Equations, Root
 from ..regression.assembly import describe
 from ..regression.likelihood import RegressionProblem
@@ -58,7 +58,7 @@ class Pooled:
                 f"There are {len(self.counts):,} distinct intervals, and the jackknife takes up to {MAX_DISTINCT:,}. "
                 "Round the times, or use ProportionalHazards."
             )
-        self.npmle = Curve(self.distinct, self.counts, algorithm)
+        self.npmle = TurnbullCurve(self.distinct, self.counts, algorithm)
 
     def spline(self, stiff: bool = False) -> tuple[RegressionProblem, Array]:
         """Return the default spline model without covariates, and its maximum likelihood estimate.

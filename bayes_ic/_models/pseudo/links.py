@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
-from ..._helpers.common import DataError, choose
+from ..._helpers.common import DataError, check_choice
 from ..._helpers.maths import bisect
 from ..._helpers.types import Array
 
@@ -69,7 +69,7 @@ def read_link(link: LinkLike | Link) -> Link:
     if isinstance(link, Link):
         return link
     if isinstance(link, str):
-        choose("link", link, LINKS)
+        check_choice("link", link, LINKS)
         return LINKS[link]
     forward, inverse = link if isinstance(link, tuple) and len(link) == 2 else (link, None)
     grid = np.linspace(0.02, 0.98, 25)
@@ -106,7 +106,7 @@ def incidence_link(link: LinkLike, cause: str) -> Link:
     """Return the link for a cause's cumulative incidence, as a function of one minus that incidence."""
     if not isinstance(link, str):
         return read_link(link)
-    choose("With cause=, link", link, ("ph", "po", "log", "identity"))
+    check_choice("With cause=, link", link, ("ph", "po", "log", "identity"))
     incidence = f"the cumulative incidence of cause {cause}"
     if link == "ph":
         meaning = (
@@ -122,7 +122,7 @@ def incidence_link(link: LinkLike, cause: str) -> Link:
 
 def mean_link(link: LinkLike, horizon: float, cause: str | None) -> Link:
     """Return the link for the restricted mean or the time lost to a cause, from the share of time that is not lost."""
-    choose("With horizon=, link", link, ("identity", "log"))
+    check_choice("With horizon=, link", link, ("identity", "log"))
     amount = _Amount(horizon, lost=cause is not None, logged=link == "log")
     if cause is None:
         ratio = "restricted_mean_ratio"

@@ -12,7 +12,7 @@ from ..._data.cohort import Cohort, Keywords
 from ..._data.formula.covariates import Covariates
 from ..._data.formula.design import lone_terms
 from ..._data.responses.intervals import check_informative
-from ..._helpers.common import DataError, choose, listing, read_times
+from ..._helpers.common import DataError, check_choice, listing, read_times
 from ..._helpers.types import Array, ArrayLike, Data
 from ..._inference.optimise import gee
 from ..._inference.parameters.layout import Layout
@@ -98,10 +98,10 @@ class PseudoObservations(EquationModel[PseudoFit]):
         strata: str | Sequence[str] | None = None,
         cluster: str | None = None,
     ) -> None:
-        choose("transform", transform, ("inside", "outside"))
-        choose("correlation", correlation, gee.CORRELATIONS)
-        choose("curve", curve, (None, "npmle", "spline"))
-        choose("algorithm", algorithm, emicm.ALGORITHMS)
+        check_choice("transform", transform, ("inside", "outside"))
+        check_choice("correlation", correlation, gee.CORRELATIONS)
+        check_choice("curve", curve, (None, "npmle", "spline"))
+        check_choice("algorithm", algorithm, emicm.ALGORITHMS)
         if entry is not None:
             raise DataError("Pseudo-observations are biased under late entry. Use ProportionalHazards with entry=.")
         of_survival = cause is None and horizon is None
@@ -133,7 +133,7 @@ class PseudoObservations(EquationModel[PseudoFit]):
         notes += map(noted, dependence_of_visits(cohort, covariates))
         options = {"transform": transform, "link": link, "times": times, "correlation": correlation, "curve": curve}
         quantity = {} if of_survival else {"cause": cause, "horizon": horizon}
-        about = PseudoDescription(
+        description = PseudoDescription(
             name="PseudoObservations",
             formula=formula,
             keywords={**quantity, **options, "algorithm": algorithm, "priors": priors, **keywords},
@@ -146,7 +146,7 @@ class PseudoObservations(EquationModel[PseudoFit]):
             notes=notes + cluster_notes(cohort, parameters.terms),
             times=self.times,
         )
-        super().__init__(about, equations, PseudoFit)
+        super().__init__(description, equations, PseudoFit)
         self._values = target.values
 
     @property
@@ -167,7 +167,7 @@ class PseudoObservations(EquationModel[PseudoFit]):
         >>> len(model.pseudo_values)
         188
         """
-        cohort = self._about.cohort
+        cohort = self._description.cohort
         labels = {"subject": cohort.labels.repeat(len(self.times)), "time": np.tile(self.times, cohort.size)}
         return pd.DataFrame(labels | {name: values.ravel() for name, values in self._values.columns().items()})
 

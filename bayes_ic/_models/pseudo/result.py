@@ -58,15 +58,15 @@ class PseudoFit(EquationFit):
     _scoring = PseudoScoring
 
     def _report(self) -> list[str]:
-        about = self._solution.about
-        if len(about.times) == 1 or about.problem.correlation == "independence":
+        description = self._solution.description
+        if len(description.times) == 1 or description.problem.correlation == "independence":
             return []
-        return [f"Working correlation {about.problem.correlation}, {self.report['correlation']:.3f}."]
+        return [f"Working correlation {description.problem.correlation}, {self.report['correlation']:.3f}."]
 
     def _profiles(self, newdata: Data | None) -> Profiles:
         """Return the covariates to predict for: the rows of new data, or the sample's, to be averaged."""
         cohort = self._solution.cohort
-        covariates = self._solution.about.problem.covariates
+        covariates = self._solution.description.problem.covariates
         if newdata is None:
             return Profiles({None: covariates.matrix}, np.zeros(cohort.size, int)).averaged(
                 cohort.weights, cohort.clusters
@@ -79,17 +79,17 @@ class PseudoFit(EquationFit):
 
         `columns` has the positions of the wanted times among the model's.
         """
-        about = self._solution.about
+        description = self._solution.description
         thetas = self._solution.uncertainty.thetas
-        sign = read_link(about.problem.link).sign
-        intercepts = about.parameters.other_block.of(thetas)[:, None, columns]
-        coefficients = about.parameters.coefficients.of(thetas)
+        sign = read_link(description.problem.link).sign
+        intercepts = description.parameters.other_block.of(thetas)[:, None, columns]
+        coefficients = description.parameters.coefficients.of(thetas)
         for _, batch in profiles.batches(len(thetas) * len(columns)):
             yield batch, intercepts + sign * (coefficients @ batch.covariates[None].T)[..., None]
 
     def _survival_by_row(self, profiles: Profiles, columns: Array, level: float) -> Array:
         """Return each profile's survival and its confidence limits, shaped (3, profiles, times)."""
-        link = read_link(self._solution.about.problem.link)
+        link = read_link(self._solution.description.problem.link)
         on_link_scale = [
             self._solution.uncertainty.interval(predictor, level, "real")
             for _, predictor in self._linear_predictors(profiles, columns)
@@ -103,7 +103,7 @@ class PseudoFit(EquationFit):
 
         The limits also allow for the sampling of the covariates.
         """
-        link = read_link(self._solution.about.problem.link)
+        link = read_link(self._solution.description.problem.link)
         parameters = self._solution.parameters
         theta = self._solution.theta
         batches = self._linear_predictors(profiles, columns)
@@ -116,8 +116,8 @@ class PseudoFit(EquationFit):
     def _predict(self, quantity: str, newdata: Data | None, times: ArrayLike | None, level: float) -> pd.DataFrame:
         """Return the predictions of a quantity, which must be the one that was regressed."""
         check_level(level)
-        about = self._solution.about
-        values = about.problem.values
+        description = self._solution.description
+        values = description.problem.values
         if quantity != values.quantity:
             raise DataError(
                 f"This model has no likelihood and describes only {_NAMES[values.quantity][0]}, so use "
@@ -125,11 +125,11 @@ class PseudoFit(EquationFit):
                 "Use ProportionalHazards or CompetingRisks for whole curves."
             )
         argument = "horizon" if quantity in ("rmst", "time_lost") else "times"
-        times = about.times if times is None else read_times(argument, times)
-        matches = np.isclose(times[:, None], about.times, rtol=TIE, atol=0)
+        times = description.times if times is None else read_times(argument, times)
+        matches = np.isclose(times[:, None], description.times, rtol=TIE, atol=0)
         if not matches.any(axis=1).all():
             raise DataError(
-                f"This model predicts only at its own {argument}, {listing(about.times, 12)}. "
+                f"This model predicts only at its own {argument}, {listing(description.times, 12)}. "
                 f"Refit with {argument}=, or use ProportionalHazards."
             )
         profiles = self._profiles(newdata)
@@ -156,7 +156,7 @@ class PseudoFit(EquationFit):
         axes = drawing.time_axes(ax, self._solution.cohort.time_name, _NAMES[quantity][1])
         lines = {}
         colours = drawing.colours(axes, [row.colour for row in rows])
-        times = self._solution.about.times
+        times = self._solution.description.times
         # Rows are shifted sideways, so that their intervals do not hide each other.
         shifts = 0.4 * np.diff(times, prepend=0).min() * (np.arange(len(rows)) - (len(rows) - 1) / 2) / len(rows)
         for row, colour, shift, limits in zip(rows, colours, shifts, np.split(table, len(rows)), strict=True):

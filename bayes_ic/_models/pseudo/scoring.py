@@ -23,10 +23,10 @@ class PseudoScoring(Scoring):
     @property
     def keywords(self) -> Mapping[str, object]:
         """The keywords for a fold's model. They fix the times, so that every fold predicts at the same ones."""
-        return {**self.about.keywords, "times": self.about.times.tolist()}
+        return {**self.description.keywords, "times": self.description.times.tolist()}
 
     def sample(self, data: Data | None) -> Sample:
-        if "cause" in self.about.cohort.response.columns or self.about.keywords.get("horizon") is not None:
+        if "cause" in self.description.cohort.response.columns or self.description.keywords.get("horizon") is not None:
             raise DataError(
                 "Pseudo-observations are scored as a regression of survival, without cause= or horizon=. For a cause's "
                 "incidence, score CompetingRisks."

@@ -100,7 +100,7 @@ class RegressionFit(OneEventFit):
             return heading, table
         parts = ["spread between groups"] * bool(parameters.spreads) + ["accuracy of the test"]
         if len(table) > len(parameters.leading_names):
-            parts.append(f"baseline, {self._solution.about.curves.described_subject()}".removesuffix(", "))
+            parts.append(f"baseline, {self._solution.description.curves.described_subject()}".removesuffix(", "))
         return f"The {', and the '.join(parts)}:", table
 
     def cure_fraction(self, newdata: Data | None = None, *, level: float = 0.95) -> pd.DataFrame:
@@ -127,12 +127,12 @@ class RegressionFit(OneEventFit):
         >>> fit = bic.ProportionalHazards("interval(left, right) ~ treated", data, cure="treated").fit()
         >>> fractions = fit.cure_fraction({"treated": [0, 1]})
         """
-        about = self._solution.about
-        cure = next((wrapper for wrapper in about.regression.wrappers if isinstance(wrapper, Cure)), None)
+        description = self._solution.description
+        cure = next((wrapper for wrapper in description.regression.wrappers if isinstance(wrapper, Cure)), None)
         if cure is None:
             raise DataError("This model has no cure fraction. Pass cure='1', or a right side, to the model.")
         profiles = self._profiles_for(newdata, cure.part.covariates.design.columns)
-        among = "incident" if "incident" in about.curves.views else None
+        among = "incident" if "incident" in description.curves.views else None
         limits = self._fraction(profiles, lambda *point: cure.everybody.log_odds(*point)[:, :, 0], among, level)
         table = tidy(profiles, "event_free_at", np.array([cure.event_free_at]), limits)
         return table if cure.event_free_at else table.drop(columns="event_free_at")
@@ -161,7 +161,7 @@ class RegressionFit(OneEventFit):
         >>> fit = bic.ProportionalHazards(formula, data, prevalent="treated").fit()
         >>> fractions = fit.prevalent_fraction({"treated": [0, 1]})
         """
-        wrappers = self._solution.about.regression.wrappers
+        wrappers = self._solution.description.regression.wrappers
         prevalence = next((wrapper for wrapper in wrappers if isinstance(wrapper, Prevalence)), None)
         if prevalence is None:
             raise DataError("This model has no prevalent cases. Pass prevalent='1', or a right side, to the model.")
@@ -173,7 +173,7 @@ class RegressionFit(OneEventFit):
 
     def _profiles_for(self, newdata: Data | None, needed: Sequence[str]) -> Profiles:
         """The profiles for a fraction that depends on the `needed` columns. The first subject's stand in for others."""
-        curves = self._solution.about.curves
+        curves = self._solution.description.curves
         if newdata is None:
             return curves.first_values()
         frame = as_frame(newdata)
@@ -222,38 +222,44 @@ class HazardsFit(RegressionFit, VaryingEffectsFit):
         >>> fit.test_ph().index.tolist()
         ['treatment[T.RCT]', 'GLOBAL']
         """
-        about = self._solution.about
-        if about.options.cure is not None or about.cohort.windows is not None or about.cohort.screening:
+        description = self._solution.description
+        if (
+            description.options.cure is not None
+            or description.cohort.windows is not None
+            or description.cohort.screening
+        ):
             raise DataError(
                 "This score test does not hold under cure=, cutoff=, assay=, prevalent= or a window for the origin. "
                 "Fit with time_effects, and see time_effect()."
             )
-        if about.regression.hazard.part.timing.columns or not about.parameters.terms:
+        if description.regression.hazard.part.timing.columns or not description.parameters.terms:
             raise DataError("test_ph() needs covariates whose effects are constant. Fit without time_effects.")
-        if about.curves.effects and not about.curves.effects.single:
+        if description.curves.effects and not description.curves.effects.single:
             raise DataError("test_ph() takes one random intercept. Sample with time_effects, and see time_effect().")
-        labels = about.parameters.labels
-        statistics = _trend_statistics(about)
+        labels = description.parameters.labels
+        statistics = _trend_statistics(description)
         degrees = [1] * len(labels) + [len(labels)]
         columns = {"statistic": statistics, "df": degrees, "p_value": special.chdtrc(degrees, statistics)}
         return pd.DataFrame(columns, pd.Index([*labels, "GLOBAL"], name="term"))
 
 
-def _trend_statistics(about: RegressionDescription) -> list[float]:
+def _trend_statistics(description: RegressionDescription) -> list[float]:
     """Score statistics for a trend over time in each effect and for all, with the scores' own variance.
 
     Sparse visits say little about a trend, and beside that little the observed information is mostly noise from the
     residuals: tests built on it reject a true model twice too often. So the expected one finds the efficient score.
     """
-    covariates = about.regression.hazard.part.covariates
-    trends = TimeEffects.trends(covariates, about.cohort)
-    regression = assemble("ph", about.curves.effects, covariates, trends, replace(about.options, priors=None))
+    covariates = description.regression.hazard.part.covariates
+    trends = TimeEffects.trends(covariates, description.cohort)
+    regression = assemble(
+        "ph", description.curves.effects, covariates, trends, replace(description.options, priors=None)
+    )
     problem = with_random_effects(regression)
     objective = problem.objective(False)
     slopes = np.array([regression.hazard.part.coefficients.indices[columns][-1] for columns in trends.columns.values()])
     null = restricted(problem, objective, slopes)
     curvature = objective.curvature(null)
-    if about.curves.effects:  # groups may be too few for their scores' variance
+    if description.curves.effects:  # groups may be too few for their scores' variance
         mixing = efficient(curvature.information, slopes)
         score = null.gradient @ curvature.directions @ mixing
         variance = mixing.T @ curvature.information @ mixing

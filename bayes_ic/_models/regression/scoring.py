@@ -36,7 +36,7 @@ class RegressionScoring(Scoring):
     @property
     def log_score_kind(self) -> object:
         """At an exact time a step function gives a probability, and a smooth baseline a density."""
-        return "steps" if self.curves.main_hazard.steps and self.about.cohort.intervals.exact.any() else None
+        return "steps" if self.curves.main_hazard.steps and self.description.cohort.intervals.exact.any() else None
 
     def sample(self, data: Data | None) -> Sample:
         sample = super().sample(data)
@@ -48,7 +48,7 @@ class RegressionScoring(Scoring):
         return sample
 
     def terms(self, records: Intervals, profiles: Profiles) -> Terms:
-        return Censoring(records).terms(self.about.regression.distribution(profiles), np.arange(len(profiles)))
+        return Censoring(records).terms(self.description.regression.distribution(profiles), np.arange(len(profiles)))
 
     def log_likelihood(self, records: Intervals, profiles: Profiles) -> BySubject:
         """The log-likelihood of each record, which is minus infinity where the fitted curve makes it impossible.
@@ -58,7 +58,7 @@ class RegressionScoring(Scoring):
         """
         if_possible = super().log_likelihood(records, profiles)
         view = self.curves.view(None)
-        if not view.steps and not self.about.regression.wrappers:
+        if not view.steps and not self.description.regression.wrappers:
             return if_possible
         outcomes = Outcomes(with_subjects(self.curves, records, profiles))
 
@@ -73,7 +73,7 @@ class RegressionScoring(Scoring):
         return log_likelihood
 
     def unknown_status(self, records: Intervals, profiles: Profiles, target: Target, time: float) -> BySubject:
-        if self.about.regression.wrappers or self.curves.main_hazard.steps:
+        if self.description.regression.wrappers or self.curves.main_hazard.steps:
             return super().unknown_status(records, profiles, target, time)
         # The same ratio in half the time: what came before the left bound cancels.
         in_time = Intervals(records.left, np.full(len(profiles), time), records.left)

@@ -19,7 +19,7 @@ _HELD_Z = 2.0
 def cautions(solution: Solution[Description]) -> list[str]:
     """Return the model's warnings about a result, and then those that apply to every model."""
     with np.errstate(all="ignore"):
-        of_model = solution.about.problem.cautions(solution.theta)
+        of_model = solution.description.problem.cautions(solution.theta)
     return of_model + _few_events(solution) + _held_effects(solution) + _modes_on_corners(solution)
 
 
@@ -33,7 +33,7 @@ def _few_events(solution: Solution[Description]) -> list[str]:
     without_prior = [key for k, key in enumerate(parameters.index) if k not in parameters.given]
     counts: dict[str, tuple[float, int]] = {
         f" of {part}": (events, sum(key[0] == part for key in without_prior))
-        for part, events in solution.about.events.items()
+        for part, events in solution.description.events.items()
     }
     if not counts:  # under current status, a sample of events alone would say as little as a sample without any
         counts[""] = (
@@ -55,18 +55,18 @@ def _held_effects(solution: Solution[Description]) -> list[str]:
     Lin and Ying's estimating function knows no bound. It sums each subject's covariates times its observed minus
     expected events, and is near zero unless the bound, or the likelihood's steep fall towards it, is at work.
     """
-    about = solution.about
+    description = solution.description
     lifts = solution.parameters.region.lifts
     weights = solution.cohort.weights
-    if not lifts or solution.estimate.problems or not isinstance(about, SurvivalDescription):
+    if not lifts or solution.estimate.problems or not isinstance(description, SurvivalDescription):
         return []
     theta = solution.theta
     if all(theta[lift.weights].min() + lift.effects(theta).min() > 0.5 * np.ptp(lift.effects(theta)) for lift in lifts):
         return []
-    low, high = (bound[0] for bound in about.outcomes.exposure(theta[None], np.arange(len(weights))))
+    low, high = (bound[0] for bound in description.outcomes.exposure(theta[None], np.arange(len(weights))))
     excess = np.where(np.isfinite(high), 1 / special.exprel(high - low), 0) - low
-    subjects = about.curves.subjects
-    contributions = subjects.covariates[about.curves.main_hazard.part.name][subjects.first_rows] * excess[:, None]
+    subjects = description.curves.subjects
+    contributions = subjects.covariates[description.curves.main_hazard.part.name][subjects.first_rows] * excess[:, None]
     held = np.flatnonzero(np.abs(weights @ contributions) > _HELD_Z * np.sqrt(weights @ contributions**2))
     held = held[[k not in solution.parameters.given for k in held]]  # the user's prior may be what holds an effect
     if not len(held):

@@ -135,7 +135,7 @@ def _check_mode(solution: Solution[Description], estimate: Laplace) -> _Findings
 
 def _for_few_events(solution: Solution[Description]) -> str:
     """Return the remedy for too few events that this model allows."""
-    if not isinstance(solution.about, SurvivalDescription):
+    if not isinstance(solution.description, SurvivalDescription):
         return "Use ProportionalHazards with sample()."
     if solution.cohort.dependent or solution.parameters.too_many_steps:  # sample() refuses these
         return "Use fewer terms." if solution.estimate.weak else 'Use fit(priors="weak").'
@@ -144,7 +144,7 @@ def _for_few_events(solution: Solution[Description]) -> str:
 
 def _without_profile(solution: Solution[Description], estimate: Laplace) -> str | None:
     """Return why the profile likelihood is no check on this fit's confidence limits, or None if it is one."""
-    if not isinstance(solution.about, SurvivalDescription) or estimate.errors == "sandwich":
+    if not isinstance(solution.description, SurvivalDescription) or estimate.errors == "sandwich":
         return f"These are {estimate.errors} standard errors, which the profile likelihood cannot check."
     if estimate.details.get("no cure"):
         return "The cure fraction is estimated at zero, so the standard errors are those of the model without cure."
@@ -182,8 +182,8 @@ def prior_sensitivity(solution: Solution[Description]) -> pd.DataFrame:
     groups = inference_data.groups(solution, most=0)
     if "log_prior" not in groups:
         raise DataError("The priors are those of your own PyMC model. Use ArviZ's power scaling on its draws.")
-    total = solution.about.problem.joint.pointwise(solution.thetas) @ solution.about.problem.joint.weights
-    groups["log_likelihood"] = inference_data.dataset(solution.about, {"total": (None, total)}, solution.chains)
+    total = solution.description.problem.joint.pointwise(solution.thetas) @ solution.description.problem.joint.weights
+    groups["log_likelihood"] = inference_data.dataset(solution.description, {"total": (None, total)}, solution.chains)
     idata = compat.container(groups)
     table = pd.DataFrame(
         {part: compat.power_sensitivity(idata, part) for part in ("prior", "likelihood")}, solution.parameters.index

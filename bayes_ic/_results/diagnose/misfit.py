@@ -81,14 +81,14 @@ def _scan(excess: Array, scores: Array, weights: Array, clusters: Array | None) 
 
 def _curves(cumulative: Array, intervals: Intervals, weights: Array, grid: Array) -> tuple[Array, Array]:
     """Return the fitted survival of those under observation and the NPMLE, both from when ten subjects have entered."""
-    from ..._nonparametric.npmle import Curve  # loads Numba, which a sound fit never needs
+    from ..._nonparametric.npmle import TurnbullCurve  # loads Numba, which a sound fit never needs
 
     entered = (intervals.entry[:, None] <= grid[:-1]) * weights[:, None]
     first = int(np.argmax(entered.sum(axis=0) >= _LEAST_ENTERED))
     before = (entered * np.exp(-cumulative[:, :-1])).sum(axis=0) + 1e-300
     after = (entered * np.exp(-cumulative[:, 1:])).sum(axis=0) + 1e-300
     fitted = np.cumprod(np.append(1, np.where(np.arange(len(before)) < first, 1, after / before)))
-    return fitted, Curve(intervals, weights).survival(grid, grid[first])
+    return fitted, TurnbullCurve(intervals, weights).survival(grid, grid[first])
 
 
 def _grid(intervals: Intervals, weights: Array) -> Array:
@@ -101,9 +101,9 @@ def _grid(intervals: Intervals, weights: Array) -> Array:
 
 def _scores(solution: Solution[SurvivalDescription]) -> tuple[Array, Array | None]:
     """Return the scores, shaped (subjects, parameters), and each subject's cluster or group if there are any."""
-    likelihood = solution.about.problem.likelihood
+    likelihood = solution.description.problem.likelihood
     scores = likelihood.scores(likelihood.evaluate(solution.theta)[1], np.eye(solution.parameters.size))
-    if not solution.about.curves.effects:
+    if not solution.description.curves.effects:
         return scores, solution.cohort.clusters
     groups = solution.cohort.groups[0]  # a group's score is shared among its subjects
     return (scores / groups.counts[:, None])[groups.codes], groups.codes
@@ -126,17 +126,17 @@ def _cumulative_hazards(
     return np.concatenate([of_batch(batch, entry[None, rows, None], times[None, rows])[0] for rows, batch in batches])
 
 
-def _remedy(about: SurvivalDescription) -> str:
+def _remedy(description: SurvivalDescription) -> str:
     """Return what to do about a misfit from `start` to `stop`, given the baseline that was fitted."""
-    if not about.remedy.startswith(TRY_DEFAULT_KNOTS):
-        return about.remedy
-    if about.keywords.get("baseline") in (Spline(), Piecewise()):
+    if not description.remedy.startswith(TRY_DEFAULT_KNOTS):
+        return description.remedy
+    if description.keywords.get("baseline") in (Spline(), Piecewise()):
         return "Give the baseline more knots from {start:.4g} to {stop:.4g}."
     return "Try baseline=Spline(), whose knots follow the events."
 
 
 def _largest_departure(
-    about: SurvivalDescription,
+    description: SurvivalDescription,
     where: str,
     scan: Array,
     cumulative: Array,
@@ -154,32 +154,32 @@ def _largest_departure(
     worst = start + int(gaps[start : stop + 1].argmax())
     if not gaps[worst] > _LEAST_GAP:
         return Misfit(departure)
-    curve = "the NPMLE of overall survival" if about.outcomes.of == "overall" else "the NPMLE"
+    curve = "the NPMLE of overall survival" if description.outcomes.of == "overall" else "the NPMLE"
     direction = "few" if scan[start, stop] > 0 else "many"
     message = (
         f"The baseline{where} misfits {curve}: it expects too {direction} events between {grid[start]:.4g} and "
         f"{grid[stop]:.4g}. At {grid[worst]:.4g} the fitted survival is {fitted[worst]:.3f} and the NPMLE "
         f"{observed[worst]:.3f}, so curves and their bands are wrong there. "
-        f"{_remedy(about).format(start=grid[start], stop=grid[stop])}"
+        f"{_remedy(description).format(start=grid[start], stop=grid[stop])}"
     )
     return Misfit(departure, float(gaps[worst]), message)
 
 
 def check(solution: Solution[SurvivalDescription]) -> Misfit | None:
     """Return the worst stratum's misfit, or None if there is no curve that an NPMLE estimates too."""
-    about = solution.about
+    description = solution.description
     cohort = solution.cohort
     if not (solution.estimate.converged or solution.objective.smoothed):
         return None
-    if (outcome := about.outcomes.nonparametric()) is None:
+    if (outcome := description.outcomes.nonparametric()) is None:
         return None
-    effects = about.curves.effects
+    effects = description.curves.effects
     if effects and (effects.whole_groups or not effects.single):
         return None  # there are no independent curves from entry to compare
-    view = about.curves.view(about.outcomes.of)
+    view = description.curves.view(description.outcomes.of)
     scores, units = _scores(solution)
-    everyone = about.curves.subjects.in_new_groups(len(effects.columns))
-    mixing = about.curves.new_groups(solution.theta, everyone)
+    everyone = description.curves.subjects.in_new_groups(len(effects.columns))
+    mixing = description.curves.new_groups(solution.theta, everyone)
     misfits = []
     for chosen, where in cohort.by_stratum():
         rows = np.arange(cohort.size)[chosen]
@@ -192,5 +192,5 @@ def check(solution: Solution[SurvivalDescription]) -> Misfit | None:
         on_grid, low, high = np.split(cumulative, [-2, -1], axis=1)
         excess = _excess(on_grid, low, np.maximum(high - low, 0), intervals, grid)
         scan = _scan(excess, np.nan_to_num(scores[rows]), weights, None if units is None else units[rows])
-        misfits.append(_largest_departure(about, where, scan, on_grid, intervals, weights, grid))
+        misfits.append(_largest_departure(description, where, scan, on_grid, intervals, weights, grid))
     return max(misfits, key=lambda misfit: (misfit.gross, bool(misfit.message), misfit.departure))

@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..._helpers.common import choose, warn
-from ..._helpers.progress import shown
+from ..._helpers.common import check_choice, warn
+from ..._helpers.progress import with_progress
 from ..._helpers.types import Array, Grouping
 from ..description import SurvivalDescription
 from ..solution import Solution
@@ -30,10 +30,10 @@ def spread_draws(
 ) -> Array:
     """Return up to `most` evenly spaced draws of theta with any random effects, and fewer for very many subjects."""
     number = min(len(solution.thetas), int(np.clip(10_000_000 // subjects, 100, most)))
-    if solution.about.problem.latent_size and not solution.from_pymc:  # each takes an integral over every group
+    if solution.description.problem.latent_size and not solution.from_pymc:  # each takes an integral over every group
         number = min(number, 200)
     chosen = np.linspace(0, len(solution.thetas) - 1, number).astype(int)
-    return solution.about.problem.with_latent(solution.thetas[chosen], rng)
+    return solution.description.problem.with_latent(solution.thetas[chosen], rng)
 
 
 def _statistics(values: Array, groupings: dict[str, Array]) -> Iterator[tuple[str, Array]]:
@@ -82,15 +82,15 @@ def discrepancies(
     if cohort.dependent:
         warn("The replicates take subjects as independent, which cluster= denies, so these p-values may be too small.")
     if by is None:
-        wanted: dict[str, Grouping] = {name: name for name in solution.about.curves.predictors}
+        wanted: dict[str, Grouping] = {name: name for name in solution.description.curves.predictors}
     else:
         wanted = {by if isinstance(by, str) else "group": by}
     groupings = {name: cohort.grouping(value)[0][rows] for name, value in wanted.items()}
     thetas = spread_draws(solution, len(rows), rng)
     batches = np.array_split(thetas, min(math.ceil(len(thetas) * len(rows) / _BATCH_CELLS), len(thetas)))
     parts = [
-        _compared(solution.about.outcomes.uniforms(batch, rng, rows), groupings, rng)
-        for batch in shown(batches, "Replicating")
+        _compared(solution.description.outcomes.uniforms(batch, rng, rows), groupings, rng)
+        for batch in with_progress(batches, "Replicating")
     ]
     by_name = {name: np.hstack([part[name] for part in parts]) for name in parts[0]}
     table = {
@@ -107,10 +107,11 @@ def impute(solution: Solution[SurvivalDescription], number: int, rng: np.random.
     cohort = solution.cohort
     rows = cohort.expanded("Imputation")
     thetas = solution.thetas[rng.choice(len(solution.thetas), number, replace=number > len(solution.thetas))]
-    thetas = solution.about.problem.with_latent(thetas, rng)
+    thetas = solution.description.problem.with_latent(thetas, rng)
     columns = {"imputation": np.repeat(np.arange(number), len(rows)), "subject": np.tile(cohort.labels[rows], number)}
     return pd.DataFrame(
-        columns | {name: values.ravel() for name, values in solution.about.outcomes.complete(thetas, rng, rows).items()}
+        columns
+        | {name: values.ravel() for name, values in solution.description.outcomes.complete(thetas, rng, rows).items()}
     )
 
 
@@ -127,14 +128,14 @@ def _deviances(low: Array, width: Array, bounded: Array) -> Array:
 
 def residuals(solution: Solution[SurvivalDescription], kind: str, rng: np.random.Generator) -> pd.Series:
     """Return Farrington's (2000) residuals for interval-censored rows, which are the usual ones for the others."""
-    choose("kind", kind, ("quantile", "martingale", "deviance"))
+    check_choice("kind", kind, ("quantile", "martingale", "deviance"))
     cohort = solution.cohort
     # Quantile residuals are normal and independent given a draw of the groups' effects, not given their means.
-    problem = solution.about.problem
+    problem = solution.description.problem
     randomised = kind == "quantile"
     theta = rng.choice(solution.thetas) if randomised and problem.latent_size and solution.from_pymc else solution.theta
     thetas = problem.with_latent(theta[None], rng if randomised else None)
-    low, high = (bound[0] for bound in solution.about.outcomes.exposure(thetas, np.arange(cohort.size)))
+    low, high = (bound[0] for bound in solution.description.outcomes.exposure(thetas, np.arange(cohort.size)))
     width = high - low
     bounded = np.isfinite(high)
     with np.errstate(all="ignore"):

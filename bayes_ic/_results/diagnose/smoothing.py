@@ -31,7 +31,7 @@ _SUBJECTS = 20
 def _unsmoothed(solution: Solution[SurvivalDescription]) -> Solution[SurvivalDescription] | None:
     """Return the maximum likelihood fit, if there is one and it lacks this one's prior on a flexible baseline."""
     parameters = solution.parameters
-    problem = solution.about.problem
+    problem = solution.description.problem
     flexible = any(not (block.report.parametric or block.jumps) and block.size > 1 for block in parameters.blocks)
     if not (flexible and solution.objective.smoothed) or "priors" in solution.estimate.details:
         return None
@@ -41,12 +41,12 @@ def _unsmoothed(solution: Solution[SurvivalDescription]) -> Solution[SurvivalDes
         estimate = problem.estimate(False, "information")
     except DataError:  # the model can only be sampled
         return None
-    return Solution(solution.about, estimate) if estimate.converged else None
+    return Solution(solution.description, estimate) if estimate.converged else None
 
 
 def _risks(solution: Solution[SurvivalDescription], profiles: Profiles, start: float, times: Array) -> Array:
     """Return the profiles' mean risk of a first event by each time, with its 95% limits, shaped (3, times)."""
-    views = solution.about.curves.views
+    views = solution.description.curves.views
     view = next(views[of] for of in (None, "progression_free", "overall", *views) if of in views)
     uncertainty = solution.uncertainty.affordable(len(times) * _SUBJECTS * view.cost)
     survival = np.exp(-view.cumulative(uncertainty.thetas, profiles, start, times)).mean(axis=1)
@@ -61,7 +61,7 @@ def notes(solution: Solution[SurvivalDescription]) -> list[str]:
     """
     cohort = solution.cohort
     outcome = solution.cohort.outcome
-    curves = solution.about.curves
+    curves = solution.description.curves
     if isinstance(outcome, Panel) or (unsmoothed := _unsmoothed(solution)) is None:
         return []
     everyone = curves.subjects.in_new_groups(len(curves.effects.columns))

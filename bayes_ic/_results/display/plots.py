@@ -112,7 +112,7 @@ def curves(
 
 def _overview_covariate(solution: Solution[SurvivalDescription], by: str | None) -> tuple[str | None, list[object]]:
     """Return the covariate `by`, or else the first with few values, and its values. With none, one blank value."""
-    values = {name: contrasts.few_values(solution, name) or [] for name in solution.about.curves.predictors}
+    values = {name: contrasts.few_values(solution, name) or [] for name in solution.description.curves.predictors}
     usable = [name for name in values if 0 < len(values[name]) <= contrasts.MOST_VALUES]
     if by is not None and (not isinstance(by, str) or by not in usable):
         raise DataError(
@@ -129,12 +129,12 @@ def _draw_npmles(
     axes: Axes, cohort: Cohort, members: Sequence[Array], styles: Sequence[Mapping[str, Any]], start: float
 ) -> None:
     """Draw the NPMLE of each group of subjects, which `members` marks, in the colour of the group's curve."""
-    from ..._nonparametric.npmle import Curve
+    from ..._nonparametric.npmle import TurnbullCurve
 
     shade = 0.75 * drawing.shade(len(styles))
     for style, in_group in zip(styles, members, strict=True):
         if in_group.any():
-            curve = Curve(cohort.intervals.take(in_group), cohort.weights[in_group])
+            curve = TurnbullCurve(cohort.intervals.take(in_group), cohort.weights[in_group])
             curve.draw(axes, style["seen"][1], start, shade, color=style["color"], linewidth=0.7)
 
 
@@ -149,7 +149,7 @@ def overview(
 ) -> Axes:
     """Plot standardised survival for each value of one covariate, with the NPMLE and the counts if they are wanted."""
     cohort = solution.cohort
-    curves = solution.about.curves
+    curves = solution.description.curves
     if (npmle or counts) and (cohort.windows is not None or of is not None):
         raise DataError(
             "npmle=True and counts=True need one event with a known origin. They are not available with cutoff= or "
@@ -210,43 +210,43 @@ def intervals(cohort: Cohort, by: Grouping | None, ax: Axes | None) -> Axes:
     return axes
 
 
-def prior(about: SurvivalDescription, thetas: Array, ax: Panels | None) -> Array:
+def prior(description: SurvivalDescription, thetas: Array, ax: Panels | None) -> Array:
     """Plot the mean survival curves and the coefficients of draws from the prior, and return the panels."""
-    parameters = about.parameters
-    view = about.curves.view(about.outcomes.of)
+    parameters = description.parameters
+    view = description.curves.view(description.outcomes.of)
     panels = drawing.panels(ax, 2 if parameters.terms else 1)
-    times = np.linspace(about.curves.first, view.horizon, 60)
-    subjects = about.curves.subjects.take(np.linspace(0, about.cohort.size - 1, 20).astype(int))
+    times = np.linspace(description.curves.first, view.horizon, 60)
+    subjects = description.curves.subjects.take(np.linspace(0, description.cohort.size - 1, 20).astype(int))
     parts = [
         np.exp(-view.cumulative(thetas, batch, times[0], times))
         for _, batch in subjects.batches(len(thetas) * len(times) * view.cost)
     ]
     survival = np.concatenate(parts, axis=1).mean(axis=1)
     title = "Prior: median, 95% band and 30 draws"
-    axes = drawing.time_axes(panels[0], about.cohort.time_name, _LABELS["survival"], title)
+    axes = drawing.time_axes(panels[0], description.cohort.time_name, _LABELS["survival"], title)
     axes.plot(times, survival[:30].T, color="grey", linewidth=0.5, alpha=0.6)
     drawing.band(axes, times, *np.nanquantile(survival, [0.5, 0.025, 0.975], axis=0), color=drawing.colour(0))
     if parameters.terms:
-        _prior_coefficients(about, thetas, panels[1])
+        _prior_coefficients(description, thetas, panels[1])
     return np.array(panels)
 
 
-def _prior_coefficients(about: SurvivalDescription, thetas: Array, ax: Axes) -> None:
+def _prior_coefficients(description: SurvivalDescription, thetas: Array, ax: Axes) -> None:
     """Draw the median and the central 50% and 95% of the draws of each coefficient, or of its ratio."""
-    parameters = about.parameters
-    label = (about.ratio or "coefficient").replace("_", " ").capitalize()
+    parameters = description.parameters
+    label = (description.ratio or "coefficient").replace("_", " ").capitalize()
     axes = drawing.axes(ax, f"{label} per unit", "", "Prior: median, 50% and 95% ranges")
     quantiles = np.quantile(parameters.coefficients.of(thetas), [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
-    if about.ratio:
+    if description.ratio:
         quantiles = np.exp(np.clip(quantiles, -300, 300))
     lower, lower_quartile, median, upper_quartile, upper = quantiles
     rows = -np.arange(parameters.terms)
     axes.hlines(rows, lower, upper, color=drawing.colour(0))
     axes.hlines(rows, lower_quartile, upper_quartile, color=drawing.colour(0), linewidth=5)
     axes.plot(median, rows, "o", color="white", markeredgecolor=drawing.colour(0))
-    if about.ratio:
+    if description.ratio:
         drawing.use_ratio_scale(axes)
-    labels = [drawing.wrapped(label, 64) for label in TermNames(about).of_coefficients()]
+    labels = [drawing.wrapped(label, 64) for label in TermNames(description).of_coefficients()]
     axes.set_yticks(rows, labels)
     drawing.make_room(axes, labels)
     axes.set_ylim(-len(rows) + 0.5, 0.5)
@@ -266,7 +266,7 @@ def replicates(
     """Return the row of each single subject, some draws, and a replicate of those subjects for each draw."""
     rows = solution.cohort.expanded("A predictive check")
     thetas = checks.spread_draws(solution, 20 * len(rows), rng, 400)
-    return rows, thetas, solution.about.outcomes.replicate(thetas, rng, rows)
+    return rows, thetas, solution.description.outcomes.replicate(thetas, rng, rows)
 
 
 def against_npmle(
@@ -284,7 +284,7 @@ def against_npmle(
     `ax` is one panel for all groups, or a list with one for each.
     `times` holds the replicates, shaped (draws, subjects), and `rows` has each of those subjects' row in the data.
     """
-    from ..._nonparametric.npmle import Curve
+    from ..._nonparametric.npmle import TurnbullCurve
 
     cohort = solution.cohort
     codes, labels = (np.zeros(cohort.size, int), [""]) if by is None else cohort.grouping(by)
@@ -301,7 +301,7 @@ def against_npmle(
         )
         drawing.band(axes, grid, *limits, among=among, color=colour, linestyle="--")
         group = observed.take(codes == k)
-        Curve(group, cohort.weights[codes == k]).draw(
+        TurnbullCurve(group, cohort.weights[codes == k]).draw(
             axes, group.last, grid[0], 0.08, **{"color": colour, **npmle_style}
         )
         axes.set(xlim=(grid[0], end), ylim=(0, 1.02))
@@ -323,7 +323,7 @@ def predictive(
         drawing.time_axes(panel, solution.cohort.time_name, _LABELS["survival"])
         for panel in drawing.panels(ax, groups if separate else 1)
     ]
-    compared = solution.about.outcomes.compared(thetas, rng)
+    compared = solution.description.outcomes.compared(thetas, rng)
     against_npmle(panels if separate else panels[0], solution, by, rows, outcomes["event_time"], *compared)
     return np.array(panels) if separate else panels[0]
 

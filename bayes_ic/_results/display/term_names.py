@@ -30,11 +30,11 @@ class _Category:
 class TermNames:
     """Reads the names of one model's coefficients. A factor that is not a category of the data stays as it is."""
 
-    def __init__(self, about: Description) -> None:
-        self._about = about
-        self._keys = [key if isinstance(key, tuple) else (None, key) for key in about.parameters.index]
+    def __init__(self, description: Description) -> None:
+        self._description = description
+        self._keys = [key if isinstance(key, tuple) else (None, key) for key in description.parameters.index]
         self._known: dict[str, _Category] = {}
-        for column in about.cohort.covariates:
+        for column in description.cohort.covariates:
             name = re.escape(column)
             factor = re.compile(rf"(?:^|:)(`?{name}`?|C\(`?{name}`?(?:,.*?)?\))\[")
             for written in sorted({match for _, term in self._keys for match in factor.findall(term)}):
@@ -42,7 +42,7 @@ class TermNames:
 
     def _learn(self, column: str, written: str) -> None:
         """Record each level of a column that the formula has `written` as a category."""
-        values = self._about.cohort.table.frame[column].unique()
+        values = self._description.cohort.table.frame[column].unique()
         if len(values) > len(self._keys) + 1:  # a measurement, with an effect for each period of time
             return
         levels = [str(value) for value in values]
@@ -55,7 +55,7 @@ class TermNames:
 
     def _factors(self, term: str) -> Iterator[_Category | str]:
         """Yield the factors of an interaction. A colon in the name of a column or a level does not divide it."""
-        names = sorted([*self._known, *self._about.cohort.covariates], key=len, reverse=True)
+        names = sorted([*self._known, *self._description.cohort.covariates], key=len, reverse=True)
         while term:
             text = next((name for name in names if f"{term}:".startswith(f"{name}:")), None)
             if text is None:
@@ -75,7 +75,7 @@ class TermNames:
 
     def of_coefficients(self) -> list[str]:
         """Return every coefficient in words, after the name of its part if the model has several."""
-        parts = self._about.part_labels()
+        parts = self._description.part_labels()
         return [
             self.of_term(term) if part is None else f"{parts.get(part, part)}, {self.of_term(term)}"
             for part, term in self._keys

@@ -74,15 +74,15 @@ def is_ratio(measure: str) -> bool:
 
 def linear_predictors(solution: Solution[Description]) -> dict[str | None, LinearPredictor]:
     """Return each of the model's parts by name."""
-    about = solution.about
-    if not isinstance(about, SurvivalDescription):
-        covariates = solution.remembered("covariates", lambda: about.cohort.encoded(within_strata=False))
-        part = Part(None, about.parameters.coefficients, covariates, TimeEffects.constant(covariates))
-        return {None: LinearPredictor(solution, part, about.ratio or "difference")}
-    hazards = about.curves.hazards
+    description = solution.description
+    if not isinstance(description, SurvivalDescription):
+        covariates = solution.remembered("covariates", lambda: description.cohort.encoded(within_strata=False))
+        part = Part(None, description.parameters.coefficients, covariates, TimeEffects.constant(covariates))
+        return {None: LinearPredictor(solution, part, description.ratio or "difference")}
+    hazards = description.curves.hazards
     return {
         name: LinearPredictor(solution, part, _MEASURES[hazards[name].link] if name in hazards else "odds_ratio")
-        for name, part in about.curves.parts.items()
+        for name, part in description.curves.parts.items()
     }
 
 

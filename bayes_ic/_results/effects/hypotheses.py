@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import special
 
 from ..._data.formula.parsing import members_of
-from ..._helpers.common import ConvergenceWarning, DataError, choose, listing, suggestion, warn
+from ..._helpers.common import ConvergenceWarning, DataError, check_choice, listing, suggestion, warn
 from ..._helpers.formatting import p_equals
 from ..._helpers.types import Array, Term
 from ..._inference.estimates import Laplace
@@ -82,7 +82,7 @@ def _result(solution: Solution[Description], kind: str, names: list[str], matrix
 def select(solution: Solution[Description], terms: Hypothesis) -> Array:
     """The positions of coefficients, named singly or by the formula term that made them."""
     parameters = solution.parameters
-    groups = solution.about.groups
+    groups = solution.description.groups
     single = isinstance(terms, str) or (
         isinstance(terms, tuple) and parameters.index.nlevels == 2 and terms[0] in parameters.index.levels[0]
     )
@@ -178,7 +178,7 @@ def score_statistic(
     directions = curvature.directions @ mixing
     variance = mixing.T @ information @ mixing
     if robust or covariance_factor(variance)[1] <= 0:  # far from the estimate the information can be negative
-        variance = objective.score_variance(null, directions, solution.about.problem.clusters)
+        variance = objective.score_variance(null, directions, solution.description.problem.clusters)
     return quadratic_form(null.gradient @ directions, variance)
 
 
@@ -194,7 +194,7 @@ def _names_the_spread(solution: Solution[Description], terms: Hypothesis) -> boo
 
 def test(solution: Solution[Description], terms: Hypothesis, kind: str) -> Test:
     """The test behind `Fit.test`, which explains the arguments."""
-    choose("kind", kind, ("wald", "lr", "score"))
+    check_choice("kind", kind, ("wald", "lr", "score"))
     estimate = solution.estimate
     if _names_the_spread(solution, terms):
         # Under a spread of zero the statistic is 0 in half of all samples (Self and Liang, 1987).
@@ -214,8 +214,8 @@ def test(solution: Solution[Description], terms: Hypothesis, kind: str) -> Test:
     matrix = np.eye(solution.parameters.terms)[tested]
     if kind == "wald":
         return wald(solution, names, matrix)
-    if not isinstance(solution.about, SurvivalDescription):
-        raise DataError(f"{solution.about.name} has no likelihood. Use kind='wald', or ProportionalHazards.")
+    if not isinstance(solution.description, SurvivalDescription):
+        raise DataError(f"{solution.description.name} has no likelihood. Use kind='wald', or ProportionalHazards.")
     if not isinstance(estimate, Laplace) or not solution.objective.flat:
         raise DataError(f"A test of kind {kind!r} needs maximum likelihood. Use fit() without priors, or kind='wald'.")
     robust = estimate.errors == "sandwich"
@@ -224,7 +224,7 @@ def test(solution: Solution[Description], terms: Hypothesis, kind: str) -> Test:
             "With cluster= or sandwich standard errors, the likelihood ratio is not chi-squared. Use kind='score' "
             "or 'wald'."
         )
-    null = restricted(solution.about.problem, solution.objective, tested)
+    null = restricted(solution.description.problem, solution.objective, tested)
     if kind == "lr":
         return _result(solution, kind, names, matrix, max(2 * (estimate.loglik - null.value), 0))
     if np.isin(tested, solution.objective.region.cornered(null.point, solution.objective.scale)).any():

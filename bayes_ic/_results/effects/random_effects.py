@@ -20,9 +20,9 @@ _STEP = 1e-4
 
 
 def _grouped_problem(solution: Solution[Description]) -> GroupedProblem:
-    if not isinstance(solution.about.problem, GroupedProblem):
+    if not isinstance(solution.description.problem, GroupedProblem):
         raise DataError("This model has no random effects. Add a term such as (1 | centre) to the formula.")
-    return solution.about.problem
+    return solution.description.problem
 
 
 def _mixture(solution: Solution[Description]) -> EffectMixture | None:

@@ -133,8 +133,8 @@ class Interaction:
     information, so that such a prior does not move the differences between subgroups either.
     """
 
-    def __init__(self, about: Description, design: Design, variable: str, groups: Subgroups) -> None:
-        cohort = about.cohort
+    def __init__(self, description: Description, design: Design, variable: str, groups: Subgroups) -> None:
+        cohort = description.cohort
         self._cohort = cohort
         self._design = design
         self._variable = variable
@@ -153,7 +153,7 @@ class Interaction:
         members = 1.0 * (codes[:, None] == order)
         by_level = np.argsort(order)
 
-        has_intercepts = about.name != "PseudoObservations"  # whose strata have none of their own
+        has_intercepts = description.name != "PseudoObservations"  # whose strata have none of their own
         contrasts = _unspanned_contrasts(members, design.matrix, cohort.strata[subject] * has_intercepts)
         self.main_effects = {self._new_name(groups.name, k): each[by_level] for k, each in enumerate(contrasts)}
         self.products: dict[str, tuple[Array, int]] = {}
@@ -218,15 +218,15 @@ def _unspanned_contrasts(members: Array, matrix: Array, strata: Array) -> Array:
     return linalg.null_space(spanned.T).T
 
 
-def _priors_by_term(about: Description) -> dict[Any, Prior]:
+def _priors_by_term(description: Description) -> dict[Any, Prior]:
     """Return the user's priors with each coefficient named, so that a prior for all of them reaches no new one."""
-    priors = about.keywords.get("priors")
+    priors = description.keywords.get("priors")
     named = {name: prior for name, prior in priors.items() if name != "coef"} if isinstance(priors, Mapping) else {}
-    parameters = about.parameters
+    parameters = description.parameters
     return named | {parameters.index[k]: prior for k, prior in parameters.given.items() if isinstance(k, int)}
 
 
-def _extended_keywords(about: Description, interactions: Mapping[str, Interaction]) -> dict[str, Any]:
+def _extended_keywords(description: Description, interactions: Mapping[str, Interaction]) -> dict[str, Any]:
     """Return the model's keywords with the interactions in each right side. A shared term shares its products too."""
 
     def extended(right: object) -> object:
@@ -234,10 +234,10 @@ def _extended_keywords(about: Description, interactions: Mapping[str, Interactio
             return {name: extended(text) for name, text in right.items()}
         return right + interactions[right].text if isinstance(right, str) and right in interactions else right
 
-    keywords: Mapping[str, Any] = about.keywords
+    keywords: Mapping[str, Any] = description.keywords
     changed = {name: extended(value) if name in _RIGHT_SIDES else value for name, value in keywords.items()}
     if keywords.get("priors"):
-        changed["priors"] = _priors_by_term(about)
+        changed["priors"] = _priors_by_term(description)
     if shared := keywords.get("shared"):
         terms = [shared] if isinstance(shared, str) else list(shared)
         origins = {name: term for term in terms for each in interactions.values() for name in each.products_of(term)}
@@ -256,7 +256,7 @@ def _refitted(
     interactions: Mapping[str, Interaction],
 ) -> Solution[Description]:
     """Return the solution of the model with the interactions added, found in the way that this one was."""
-    about = solution.about
+    description = solution.description
     cohort = solution.cohort
     estimate = solution.estimate
     if cohort.own_offsets or not (isinstance(estimate, Laplace) or estimate.details["seed"] is not None):
@@ -273,10 +273,10 @@ def _refitted(
         frame = frame.assign(**interaction.columns(values, groups.column))
     frame = frame.set_axis(cohort.source.labels)
     frame.attrs[CODED] = cohort.table.codes
-    formula = about.formula + (interactions[cohort.right].text if cohort.right in interactions else "")
+    formula = description.formula + (interactions[cohort.right].text if cohort.right in interactions else "")
     try:
         with ignoring(UserWarning):  # the warnings on the data were given when the model was first built
-            extended = type(model)(formula, frame, **_extended_keywords(about, interactions))
+            extended = type(model)(formula, frame, **_extended_keywords(description, interactions))
     except DataError as error:
         raise DataError(f"The interaction of {variable!r} and {groups.name!r} cannot be fitted. {error}") from None
     if isinstance(estimate, Laplace):
@@ -382,7 +382,7 @@ def _allowing_for_few_events(test: hypotheses.Test, predictor: LinearPredictor) 
     The correction is the one that is exact for a normal linear model, with events in the place of observations.
     """
     solution = predictor.solution
-    events = solution.about.events.get(str(predictor.part.name))
+    events = solution.description.events.get(str(predictor.part.name))
     if events is None:
         events = float(solution.cohort.weights @ solution.cohort.outcome.event)
     terms = len(predictor.part.timing.names)
@@ -460,7 +460,7 @@ def subgroups(
         _check_overlap(cohort, variable, groups, needed)
         lacking = {each.design.right: each.design for each in predictors if name not in each.modifiers(variable)}
         interactions = {
-            right: Interaction(solution.about, design, variable, groups) for right, design in lacking.items()
+            right: Interaction(solution.description, design, variable, groups) for right, design in lacking.items()
         }
         if not interactions:
             _warn_of_prior_for_reference(solution, first.design, variable, name)

@@ -30,8 +30,12 @@ def columns(solution: Solution[Description], matrix: Array, level: float, value:
             draws = solution.coefficient_draws @ matrix.T
             lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
         table = {"estimate": centre, "se": se, "lower": lower, "upper": upper}
-        if solution.about.ratio is not None:
-            table |= {solution.about.ratio: np.exp(centre), "ratio_lower": np.exp(lower), "ratio_upper": np.exp(upper)}
+        if solution.description.ratio is not None:
+            table |= {
+                solution.description.ratio: np.exp(centre),
+                "ratio_lower": np.exp(lower),
+                "ratio_upper": np.exp(upper),
+            }
     if p_values is not None:
         table["p"] = p_values
     return table

@@ -18,8 +18,8 @@ from ..._hazards.views import States
 from ..._helpers.common import (
     DataError,
     as_text,
+    check_choice,
     check_size,
-    choose,
     listing,
     read_chances,
     read_time,
@@ -67,13 +67,13 @@ def few_values(solution: Solution[SurvivalDescription], variable: str) -> list[o
     column = solution.cohort.table.frame[variable]
     if column.dtype.kind in "iuf" and column.nunique() > MOST_VALUES:
         return None
-    contrasted = members_of(variable, solution.about.groups)
+    contrasted = members_of(variable, solution.description.groups)
     levels = pd.factorize(column, sort=True)[1]
     return sorted(levels, key=lambda level: any(name.endswith(f"[T.{level}]") for name in contrasted))
 
 
 @dataclass(frozen=True)
-class Curve:
+class Contrasted:
     """The `probability` that is contrasted, with the name of its measure at a time and that of its area."""
 
     probability: Probability
@@ -89,13 +89,15 @@ def _incidence(predictor: Predictor, thetas: Array, profiles: Profiles, times: A
     return -np.expm1(-predictor.view.cumulative(thetas, profiles, predictor.start, times))
 
 
-SURVIVAL = Curve(_survival, "survival", "rmst")
-INCIDENCE = Curve(_incidence, "cumulative_incidence", "time_lost")
+SURVIVAL = Contrasted(_survival, "survival", "rmst")
+INCIDENCE = Contrasted(_incidence, "cumulative_incidence", "time_lost")
 
 
-def _occupation(about: SurvivalDescription, state: object, of: str | None, q: object) -> tuple[object, Curve]:
+def _occupation(
+    description: SurvivalDescription, state: object, of: str | None, q: object
+) -> tuple[object, Contrasted]:
     """Return the state that the user named, as the data write it, and the curve of its probability."""
-    states: States | None = getattr(about, "states", None)
+    states: States | None = getattr(description, "states", None)
     if states is None:
         raise DataError("This model has no states, so leave out state=.")
     if q is not None or of not in (None, "overall"):
@@ -109,14 +111,15 @@ def _occupation(about: SurvivalDescription, state: object, of: str | None, q: ob
     def in_state(predictor: Predictor, thetas: Array, profiles: Profiles, times: Array) -> Array:
         return states.occupation(thetas, profiles, predictor.start, times, None) @ wanted
 
-    return states.values[number], Curve(in_state, "occupation", "time_in_state")
+    return states.values[number], Contrasted(in_state, "occupation", "time_in_state")
 
 
 def _values(solution: Solution[SurvivalDescription], variable: str, values: Sequence[object] | None) -> list[object]:
     """Return the checked values of a covariate, the reference first."""
-    if not isinstance(variable, str) or variable not in solution.about.curves.predictors:
+    if not isinstance(variable, str) or variable not in solution.description.curves.predictors:
         raise DataError(
-            f"{variable!r} is not a covariate of the model. {suggestion(variable, solution.about.curves.predictors)}"
+            f"{variable!r} is not a covariate of the model. "
+            f"{suggestion(variable, solution.description.curves.predictors)}"
         )
     values = few_values(solution, variable) if values is None else values
     check_size("values", values, 1000)
@@ -138,16 +141,16 @@ def standardised(
     q: ArrayLike | None = None,
     scale: str = "difference",
     state: object = None,
-    curve: Curve = SURVIVAL,
+    curve: Contrasted = SURVIVAL,
 ) -> pd.DataFrame:
     """Return contrasts of a mean curve, its area and its quantiles, with every subject given each value in turn."""
-    choose("scale", scale, ("difference", "ratio"))
+    check_choice("scale", scale, ("difference", "ratio"))
     values = _values(solution, variable, values)
     if state is not None:
-        state, curve = _occupation(solution.about, state, of, q)
+        state, curve = _occupation(solution.description, state, of, q)
         of = "overall"
     start = None if start is None else read_time("start", start)
-    samples = (_everyone_at(solution.about.curves, variable, value, start) for value in values)
+    samples = (_everyone_at(solution.description.curves, variable, value, start) for value in values)
     predictors = [Predictor(solution, sample, of, start, level) for sample in samples]
     first = predictors[0]
     ratio = scale == "ratio"
@@ -183,12 +186,14 @@ def standardised(
     return first.labelled(table)
 
 
-def _weighted_sums(predictor: Predictor, curve: Curve, nodes: Array, weights: Array) -> Callable[..., Array]:
+def _weighted_sums(predictor: Predictor, curve: Contrasted, nodes: Array, weights: Array) -> Callable[..., Array]:
     """Return the function that gives the curve at the nodes, multiplied by `weights`, shaped (nodes, sums)."""
     return lambda thetas, profiles, _: curve.probability(predictor, thetas, profiles, nodes) @ weights
 
 
-def _of_sums(predictors: Sequence[Predictor], curve: Curve, nodes: Array, weights: Array, ratio: bool) -> list[Array]:
+def _of_sums(
+    predictors: Sequence[Predictor], curve: Contrasted, nodes: Array, weights: Array, ratio: bool
+) -> list[Array]:
     """Return each later predictor's contrast with the first, in weighted sums of the mean curve at the nodes.
 
     Each is shaped (3, 1, sums): the estimate and its confidence limits. Those of a ratio are found on the log scale.

@@ -90,7 +90,7 @@ class Predictor:
         state: int | None = None,
     ) -> None:
         check_level(level)
-        curves = solution.about.curves
+        curves = solution.description.curves
         self.profiles = profiles = curves.condensed(solution.theta, profiles)
         self.view = curves.view(of)
         self.level = level
@@ -102,12 +102,12 @@ class Predictor:
             curves.check(solution.theta, self.view, profiles, self.start)
         self._theta = solution.theta
         averaged = profiles.weights is not None
-        selection = solution.about.selection(of, self.start) if averaged else None
+        selection = solution.description.selection(of, self.start) if averaged else None
         self._selected = selection is not None
-        self._at_risk = selection or solution.about.at_risk(of, state)
-        self.population = solution.about.population(profiles, of, state, self.start) if averaged else None
+        self._at_risk = selection or solution.description.at_risk(of, state)
+        self.population = solution.description.population(profiles, of, state, self.start) if averaged else None
         """Whom an average describes, if that needs saying."""
-        self._event_free = solution.about.at_risk(None if None in curves.views else "overall", None)
+        self._event_free = solution.description.at_risk(None if None in curves.views else "overall", None)
         self._groups = curves.new_groups(solution.theta, profiles)
         in_known_groups = curves.effects and any(
             shift.latent and shift.latent[1].any() for shift in profiles.shifts.values()

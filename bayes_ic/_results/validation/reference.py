@@ -103,7 +103,7 @@ class Reference:
         if cohort.groups or cohort.own_offsets:  # its own likelihood is then not one of subjects in new groups
             _, scores = self._with_slopes(self.scoring.record_probability(self.sample.records, self.profiles))
         else:
-            likelihood = self.solution.about.problem.likelihood
+            likelihood = self.solution.description.problem.likelihood
             with np.errstate(all="ignore"):
                 scores = likelihood.scores(likelihood.evaluate(self.theta)[1], self.directions).T
         scores = scores[: self.free]
@@ -128,7 +128,7 @@ def _directions(solution: Solution[Description]) -> Array:
 
 def given_reference(fit: Fit, reference: object, data: Data | None, sample: Sample) -> Reference:
     """Return the user's reference, for the subjects on whom the fit is scored."""
-    if not isinstance(reference, Fit) or not hasattr(solution_of(reference).about, "curves"):
+    if not isinstance(reference, Fit) or not hasattr(solution_of(reference).description, "curves"):
         raise DataError("reference takes the fit of a model with a likelihood. Leave it out for the default.")
     scoring = scoring_of(reference.model)
     fitted = solution_of(fit).cohort
@@ -137,7 +137,7 @@ def given_reference(fit: Fit, reference: object, data: Data | None, sample: Samp
         "cause" in fitted.response.columns
     ):
         raise DataError(
-            f"{scoring.about.name} describes another kind of outcome, so it cannot be this fit's reference."
+            f"{scoring.description.name} describes another kind of outcome, so it cannot be this fit's reference."
         )
     shares_data = same_records(scoring.records(cohort), sample.records)
     shares_data = shares_data and np.array_equal(cohort.weights, sample.weights)
@@ -225,13 +225,13 @@ def default_reference(scoring: Scoring, sample: Sample, predictors: Array) -> Re
     try:
         with ignoring(UserWarning):  # those about the data were given when they were read
             flexible = scoring.reference(sample.records, frame, sides, Prior("Normal", mu=0, sigma=_PRIOR_SD))
-            estimate = flexible.about.problem.estimate(False, "information")
+            estimate = flexible.description.problem.estimate(False, "information")
             if not estimate.converged:
-                estimate = flexible.about.problem.estimate(True, "information")
+                estimate = flexible.description.problem.estimate(True, "information")
     except DataError as error:
         raise DataError(f"The default reference cannot be fitted to these data. {error} Or pass reference=.") from None
     if not estimate.converged:
         warn(
             "The default reference did not converge, so the scores are unreliable. Pass reference=.", ConvergenceWarning
         )
-    return Reference(flexible, Solution(flexible.about, estimate), flexible.sample(None), shares_data=True)
+    return Reference(flexible, Solution(flexible.description, estimate), flexible.sample(None), shares_data=True)

@@ -68,23 +68,23 @@ def source_frame(cohort: Cohort) -> pd.DataFrame:
     return frame
 
 
-def read_cohort(about: Description, data: Data, other_columns: Sequence[str]) -> Cohort:
+def read_cohort(description: Description, data: Data, other_columns: Sequence[str]) -> Cohort:
     """Return new data as a cohort, with the checks that the model's own data passed.
 
     The formula's terms are not built anew, so a covariate may be constant. The columns of random terms may be absent.
     """
-    fitted = about.cohort
+    fitted = description.cohort
     frame = as_frame(data)
     groups = [name for groups in fitted.groups for name in groups.term.columns if name in frame.columns]
     categories = set(groups).union(*map(categorical_columns, fitted.rights))
     terms = [f"C(`{name}`)" if name in categories else f"`{name}`" for name in [*fitted.covariates, *groups]]
     keywords: dict[str, Any] = {
-        name: value for name, value in about.keywords.items() if name in Keywords.__annotations__
+        name: value for name, value in description.keywords.items() if name in Keywords.__annotations__
     }
     return Cohort(
-        f"{split_sides(about.formula)[0]} ~ {' + '.join(terms) or '1'}",
+        f"{split_sides(description.formula)[0]} ~ {' + '.join(terms) or '1'}",
         frame,
-        user=about.name,
+        user=description.name,
         responses=[fitted.response.kind],
         other_columns=other_columns,
         changing_covariates=True,

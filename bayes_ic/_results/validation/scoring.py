@@ -99,19 +99,19 @@ class Scoring:
     other_columns: Sequence[str] = ()
     """The columns that its records need beside the response."""
 
-    def __init__(self, kind: Any, about: Description) -> None:
+    def __init__(self, kind: Any, description: Description) -> None:
         self.kind = kind
-        self.about: Any = about
+        self.description: Any = description
 
     @property
     def curves(self) -> Curves:
-        assert isinstance(self.about, SurvivalDescription)
-        return self.about.curves
+        assert isinstance(self.description, SurvivalDescription)
+        return self.description.curves
 
     @property
     def keywords(self) -> Mapping[str, object]:
         """The keywords with which the model is rebuilt on a part of its data."""
-        return self.about.keywords
+        return self.description.keywords
 
     @property
     def log_score_kind(self) -> object:
@@ -181,8 +181,8 @@ class Scoring:
 
     def sample(self, data: Data | None) -> Sample:
         """Return the model's own subjects, or those of new data. Data that cannot be scored are refused."""
-        fitted = self.about.cohort
-        cohort = fitted if data is None else read_cohort(self.about, data, self.other_columns)
+        fitted = self.description.cohort
+        cohort = fitted if data is None else read_cohort(self.description, data, self.other_columns)
         _check_cohort(cohort)
         table = Table(cohort.subjects.frame, cohort.labels, cohort.subjects.codes)
         units = independent_units(fitted, cohort)
@@ -191,7 +191,7 @@ class Scoring:
     def warn_of_early_entry(self, sample: Sample) -> None:
         """Warn of subjects who enter well before a flexible baseline begins."""
         begins = max(hazard.begins for hazard in self.curves.hazards.values())
-        early = sample.records.entry < begins - 0.05 * (self.about.cohort.followed_until.max() - begins)
+        early = sample.records.entry < begins - 0.05 * (self.description.cohort.followed_until.max() - begins)
         if early.any():
             warn(
                 f"Entry is before {begins:g}, where the baseline begins, in {sample.table.where(early)}. The fit "
@@ -312,16 +312,16 @@ def _check_cohort(cohort: Cohort) -> None:
 
 def scoring_of(model: Any) -> Scoring:
     """Return how a model is scored, or refuse a model that cannot be."""
-    about = model._about
-    misread = [name for name in ("assay", "prevalent") if about.keywords.get(name) is not None]
-    if misread or "at_entry" in about.cohort.response.columns:
+    description = model._description
+    misread = [name for name in ("assay", "prevalent") if description.keywords.get(name) is not None]
+    if misread or "at_entry" in description.cohort.response.columns:
         raise DataError(
             f"With {[*misread, 'at_entry'][0]}= a subject's rows are not an interval that holds a new, true event, so "
             "the Brier score, the AUC and the calibration would be wrong. Rank the models by compare()."
         )
     if model._result._scoring is None:
         raise DataError(
-            f"{about.name} does not predict the risk of an event that scores could judge. Use a regression such as "
-            "ProportionalHazards, or CompetingRisks or IllnessDeath."
+            f"{description.name} does not predict the risk of an event that scores could judge. Use a regression "
+            "such as ProportionalHazards, or CompetingRisks or IllnessDeath."
         )
-    return model._result._scoring(type(model), about)
+    return model._result._scoring(type(model), description)

@@ -36,7 +36,7 @@ def rates(name: str, seed: int) -> dict[str, float]:
     post = bic.ProportionalHazards("interval(left, right) ~ arm", data).sample(seed=seed, progressbar=False)
     seconds = time.process_time() - started
     solution = post._solution  # the other checkout may not offer the draws of a prediction
-    curves = solution.about.curves
+    curves = solution.description.curves
     hazards = curves.view(None).cumulative(solution.thetas, curves.profiles({"arm": [0]}), 0, np.array(design.times))
     sizes = arviz.ess(post.idata, var_names=["coef", "parameters"])
     of_survival = min(float(arviz.ess(values.reshape(4, -1))) for values in hazards[:, 0].T)

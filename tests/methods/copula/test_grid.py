@@ -318,6 +318,6 @@ def test_an_average_of_one_fit_is_that_fit_with_few_clusters():
 def test_too_many_draws_are_refused_before_any_fit(monkeypatch):
     data = bic.datasets.breast_cosmesis()
     model = bic.InformativeCensoring("interval(left, right) ~ treatment", data, copula=bic.Frank(0.2), follow_up=60)
-    monkeypatch.setattr(model._about.problem.independence, "maximum", None)
+    monkeypatch.setattr(model._description.problem.independence, "maximum", None)
     with pytest.raises(bic.DataError, match="draws=2,000,000 is above the limit"):
         model.sensitivity([0, 0.2], method="sample", draws=2_000_000)

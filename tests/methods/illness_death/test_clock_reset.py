@@ -55,7 +55,7 @@ class Exact:
     """One arm's probabilities, by adaptive quadrature of the fitted hazards."""
 
     def __init__(self, fit, arm):
-        curves = fit._solution.about.curves
+        curves = fit._solution.description.curves
         self.views = [curves.view(name) for name in TRANSITIONS]
         self.at = fit._solution.theta[None], curves.profiles({"arm": arm}), 0.0
 
@@ -164,7 +164,7 @@ def test_compare_prefers_the_true_clock(data, fits):
 def test_drawn_and_completed_paths_follow_the_model(data, fits):
     fit = fits["Weibull"]
     rng = np.random.default_rng(0)
-    outcomes = fit._solution.about.outcomes
+    outcomes = fit._solution.description.outcomes
     thetas = np.tile(fit._solution.theta, (20_000, 1))
     exact = Exact(fit, data["arm"][0])
     paths = outcomes.replicate(thetas, rng, np.array([0]))
@@ -223,7 +223,7 @@ def test_a_sampled_fit_is_saved_with_its_clock_and_has_draws(data, fits, tmp_pat
 
 
 def test_the_quadrature_says_when_it_falls_short(data, fits):
-    problem = fits["Weibull"]._solution.about.problem
+    problem = fits["Weibull"]._solution.description.problem
     theta = fits["Weibull"]._solution.theta.copy()
     assert problem.cautions(theta) == []
     theta[problem.process.hazards[2].baselines.indices[1]] = 0.03  # the shape

@@ -73,7 +73,7 @@ def test_probabilities_are_a_product_of_matrix_exponentials(data):
 @pytest.mark.parametrize("name", ["illness", "illness_smooth"])
 def test_drawn_paths_follow_the_occupation_probabilities(name):
     fit, rng = zoo.fitted(name), np.random.default_rng(0)
-    paths = fit.model._about.outcomes.replicate(np.tile(fit._solution.theta, (200, 1)), rng, np.arange(150))
+    paths = fit.model._description.outcomes.replicate(np.tile(fit._solution.theta, (200, 1)), rng, np.arange(150))
     state = np.where(paths["death_time"] <= 0.8, 2, paths["illness_time"] <= 0.8)
     table = fit.occupation(times=0.8)
     assert_allclose(table["estimate"].sum(), 1)
@@ -107,7 +107,7 @@ def test_weights_equal_repeated_rows_and_the_unit_of_time_is_immaterial(data):
 
 def test_the_sieve_grows_with_its_rate_and_scale(data):
     sizes = [
-        bic.IllnessDeath(zoo.ILLNESS, data, **options)._about.parameters.size
+        bic.IllnessDeath(zoo.ILLNESS, data, **options)._description.parameters.size
         for options in ({"sieve_scale": 0.5}, {}, {"sieve_rate": 0.6})
     ]
     assert sizes[0] < sizes[1] < sizes[2]
@@ -162,6 +162,6 @@ def test_the_sieve_has_no_spikes_where_the_intensity_is_smooth():
     for seed in range(9):
         data = bic.simulate.illness_death(400, seed=seed)
         fit = bic.IllnessDeath("illness_death(left, right, time, dead) ~ z", data).fit()
-        edges = fit.model._about.parameters.blocks[0].curve.edges
+        edges = fit.model._description.parameters.blocks[0].curve.edges
         peaks.append(fit.hazard({"z": 0}, (edges[1:] + edges[:-1]) / 2, of="0->1")["estimate"].max())
     assert np.median(peaks) < 8

@@ -102,7 +102,7 @@ def test_an_average_weighs_each_subject_by_the_probability_of_the_history(consta
 def test_totals_under_other_baselines_match_the_forward_equations(data, family):
     fit = bic.IllnessDeath(zoo.ILLNESS, data, baseline={"0->1": bic.Weibull(), "0->2": family, "1->2": family}).fit()
     theta = fit._solution.theta[None]
-    curves = fit._solution.about.curves
+    curves = fit._solution.description.curves
     profiles = curves.profiles(Z)
 
     def slopes(log_time, values):
@@ -129,7 +129,7 @@ def test_a_short_illness_keeps_its_length_far_beyond_the_data():
 
 def test_a_flexible_baseline_only_bounds_what_lies_beyond_the_data(data):
     fit = bic.IllnessDeath(zoo.ILLNESS, data).fit()
-    last = fit._solution.about.last_seen
+    last = fit._solution.description.last_seen
     with pytest.warns(UserWarning, match=r"\d+% of the total time in a state is extrapolated.*only a lower limit"):
         total = fit.time_in_state(Z, np.inf)
     assert np.isinf(total["upper"]).all()

@@ -142,7 +142,7 @@ def test_checks_hold_when_confirmed_cases_leave_and_find_a_wrong_accuracy():
     model = functools.partial(PH, CONFIRMED, data, baseline=WEIBULL, prevalent="1")
     fit = model(assay=KNOWN).fit()
     assert stats.kstest(fit.residuals(seed=0), "norm").pvalue > 0.001
-    uniforms = fit._solution.about.outcomes.uniforms(
+    uniforms = fit._solution.description.outcomes.uniforms(
         fit._solution.theta[None], np.random.default_rng(0), np.arange(4000)
     )
     assert list(uniforms) == ["first positive result", "next result", "first confirmation"]
@@ -156,7 +156,9 @@ def test_imputed_times_agree_with_the_gold_standard_and_the_fit_is_saved(tmp_pat
     data = any_pattern()
     fit = PH(CONFIRMED, data, assay=ESTIMATED, prevalent="1").fit()
     thetas = np.tile(fit._solution.theta, (20, 1))
-    times = fit._solution.about.outcomes.complete(thetas, np.random.default_rng(0), np.arange(fit.n))["event_time"]
+    times = fit._solution.description.outcomes.complete(thetas, np.random.default_rng(0), np.arange(fit.n))[
+        "event_time"
+    ]
     checked = data.dropna(subset="biopsy")
     assert ((times[:, checked["id"]] <= checked["time"].to_numpy()) == checked["biopsy"].to_numpy()).all()
     assert fit.posterior_predictive(seed=0).posterior_predictive["positives"].sizes["subject"] == fit.n

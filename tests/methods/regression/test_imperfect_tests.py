@@ -126,7 +126,7 @@ def test_everything_estimated_has_the_likelihood_and_the_errors_of_the_sum_over_
     # Along a column of the covariance, scaled by that standard error, the curvature is 1.
     solution = fit._solution
     move = 0.01 * solution.factor @ solution.factor[0] / fit.se.iloc[0]
-    likelihood = solution.about.problem.likelihood
+    likelihood = solution.description.problem.likelihood
     fall = 2 * fit.loglik - sum(likelihood.evaluate(solution.theta + sign * move)[0] for sign in (1, -1))
     assert_allclose(fall, 1e-4, rtol=1e-3)
 
@@ -136,7 +136,7 @@ def test_imputed_times_fall_in_each_gap_with_its_probability():
     sensitivity, specificity, shape, scale = fit.parameters()["estimate"]
     share = fit.prevalent_fraction()["estimate"].item()
     joints = list(by_hand(data, fit.coef.iloc[0], shape, scale, sensitivity, specificity, share))
-    outcomes = fit._solution.about.outcomes
+    outcomes = fit._solution.description.outcomes
     thetas = np.tile(fit._solution.theta, (400, 1))
     times = outcomes.complete(thetas, np.random.default_rng(0), np.arange(len(joints)))["event_time"]
     assert_allclose((times == 0).mean(axis=0), [joint[0] / joint.sum() for joint in joints], atol=0.1)

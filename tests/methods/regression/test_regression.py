@@ -210,7 +210,7 @@ def test_every_mix_of_censoring_fits_or_says_why_not(mix, baseline):
 def test_heavily_tied_visits_give_valid_knots(visits):
     data = bic.simulate.interval_censored(300, visits=visits, spacing=1.5 / visits, jitter=0, missed=0, seed=1)
     fit = PH(TRIAL, data).fit()
-    assert (np.diff(fit.model._about.parameters.blocks[0].curve.edges) > 0).all()
+    assert (np.diff(fit.model._description.parameters.blocks[0].curve.edges) > 0).all()
     assert_allclose(fit.coef, PH(TRIAL, data, baseline=bic.Steps()).fit().coef, atol=0.02)
 
 
