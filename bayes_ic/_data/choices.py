@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-
-import pandas as pd
+from dataclasses import dataclass, field, replace
 
 from .._helpers.types import Json
 
@@ -14,13 +12,13 @@ from .._helpers.types import Json
 class Choices:
     """Choices by name, as JSON.
 
-    `by_visits` makes them by the rules of format 1, which put knots among the visits. `refined` gives flexible
-    baselines the finer knots and the prior that `sample()` uses by default.
+    `saved` says that they and the data come from a file. `by_visits` makes them by the rules of format 1, which put
+    knots among the visits.
     """
 
     by_name: dict[str, Json] = field(default_factory=dict)
+    saved: bool = False
     by_visits: bool = False
-    refined: bool = False
 
     def recall(self, name: str, choose: Callable[[], Json]) -> Json:
         """The choice of this name. If none is stored yet, `choose` makes it."""
@@ -28,14 +26,5 @@ class Choices:
             self.by_name[name] = choose()
         return self.by_name[name]
 
-
-@dataclass(frozen=True)
-class Restored:
-    """A saved fit's data, to pass to its model's constructor.
-
-    If they have been read and checked already, `cohort` is the `Cohort` that holds them.
-    """
-
-    frame: pd.DataFrame
-    choices: Choices
-    cohort: object = None
+    def copy(self) -> Choices:
+        return replace(self, by_name=dict(self.by_name))

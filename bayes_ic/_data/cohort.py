@@ -5,14 +5,13 @@ from __future__ import annotations
 import copy
 import re
 from collections.abc import Callable, Iterable, Sequence
-from typing import TypedDict
 
 import numpy as np
 import pandas as pd
 
 from .._helpers.common import DataError, check_choice, listing
 from .._helpers.types import Array, Data, Grouping, Rows
-from .choices import Choices, Restored
+from .choices import Choices
 from .formula.covariates import Covariates
 from .formula.design import Design, categorical_columns, read_covariate, warn_of_coded_values
 from .formula.groups import Groups, match_strata, read_strata, strata_columns
@@ -35,19 +34,6 @@ _MOST_VALUES_AS_GROUPS = 6
 """A numeric column with more distinct values is a measurement, and is grouped by its tertiles."""
 
 
-class Keywords(TypedDict, total=False):
-    """The keywords about the data that models share."""
-
-    missing: str
-    entry: str | None
-    weights: str | None
-    strata: str | Sequence[str] | None
-    cluster: str | None
-    offset: str | None
-    covariates_from: str | None
-    cutoff: str | None
-
-
 class Cohort:
     """The subjects of an analysis.
 
@@ -65,8 +51,9 @@ class Cohort:
     def __init__(
         self,
         formula: str,
-        data: Data | Restored,
+        data: Data,
         *,
+        choices: Choices | None = None,
         user: str,
         responses: Sequence[str] = ONE_EVENT,
         missing: str = "raise",
@@ -91,12 +78,8 @@ class Cohort:
         sides, and `other_columns` any further columns that it needs. The rest are the user's keywords.
         """
         check_choice("missing", missing, ("raise", "drop"))
-        if isinstance(data, Restored) and data.cohort is not None:
-            vars(self).update(vars(data.cohort), choices=data.choices)
-            return
-        self.restored = isinstance(data, Restored)
-        self.choices = data.choices if isinstance(data, Restored) else Choices()
-        frame = as_frame(data.frame if isinstance(data, Restored) else data)
+        self.choices = choices or Choices()
+        frame = as_frame(data)
         self.given = GivenFrame(frame)
         self.response = split(quote_dotted(formula, frame.columns))[0]
         self.screening = screening or Screening()
@@ -109,7 +92,7 @@ class Cohort:
 
         right = split_sides(formula)[1]
         sides = read_right_sides(
-            right, other_terms, frame.columns, model=user, random_effects=random_effects, restored=self.restored
+            right, other_terms, frame.columns, model=user, random_effects=random_effects, restored=self.choices.saved
         )
         self.right = sides.main
         self.rights = sides.texts
@@ -214,6 +197,12 @@ class Cohort:
         if not self.strata_names:
             return [(slice(None), "")]
         return [(self.strata == k, f" in stratum {self.stratum(k, repr)}") for k in range(len(self.strata_levels))]
+
+    def with_choices(self, choices: Choices) -> Cohort:
+        """A copy with other choices, from which another model can be built without reading the data again."""
+        cohort = copy.copy(self)
+        cohort.choices = choices
+        return cohort
 
     def with_intervals(self, subjects: Array, intervals: Intervals, shares: Array) -> Cohort:
         """A copy from which to choose a baseline, whose rows are these intervals of subjects who may repeat.

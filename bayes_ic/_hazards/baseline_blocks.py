@@ -45,7 +45,7 @@ def add_hazard(
         label = name if len(evidence) == 1 else f"stratum_{stratum}_{name}"
         curve = resolve_baseline(baseline, sample, cohort.choices, label)
         jumps = None
-        if cohort.choices.refined and not isinstance(baseline, Exponential):
+        if layout.refined and not isinstance(baseline, Exponential):
             curve, jumps = _under_default_prior(curve, baseline, sample, cohort.choices, label)
         rate = cohort.choices.recall(f"{label} rate", sample.crude_rate)
         key: tuple[object, ...] = level if len(level) < 2 else (", ".join(map(str, level)),)
@@ -108,7 +108,7 @@ def additive_effects(cohort: Cohort, hazard: Hazard) -> Additive | None:
     covariates = hazard.part.covariates
 
     def choose() -> list[float] | None:
-        if cohort.restored:  # a fit that was saved without this choice keeps the prior that it had
+        if cohort.choices.saved:  # a fit that was saved without this choice keeps the prior that it had
             return None
         ordinary = 2 * max(block.rate for block in hazard.blocks) / covariates.spread
         # The default prior's SD is 2.5 scales, and so at least twice the largest possible effect.

@@ -319,9 +319,8 @@ class Curves:
         )
 
 
-def one_hazard(cohort: Cohort, link: str, baseline: Baseline) -> Curves:
+def one_hazard(layout: Layout, cohort: Cohort, link: str, baseline: Baseline) -> Curves:
     """The curves of one event with constant effects, under a link other than the additive one."""
-    layout = Layout()
     part = add_part(layout, None, cohort.encoded())
     hazard = add_hazard(layout, cohort, link, part, "baseline", baseline, samples_by_stratum(cohort, cohort.intervals))
     return Curves(cohort, Parameters(layout), [hazard], {None: HazardView(hazard, cohort.intervals.last)})

@@ -147,7 +147,7 @@ def _likely_recruitment(cohort: Cohort) -> str:
         groups.counts.max() <= _LARGEST_WHOLE_GROUP and entry.groupby(groups.codes).nunique().max() == 1
         for groups in cohort.groups
     )
-    return "groups" if like_twins or cohort.restored else "subjects"
+    return "groups" if like_twins or cohort.choices.saved else "subjects"
 
 
 class Latent:

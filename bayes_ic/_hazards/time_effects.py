@@ -108,7 +108,7 @@ class TimeEffects:
             bases |= dict.fromkeys(groups[term], TimeBasis(curve.rates, suffixes))
         columns = dict(zip(covariates.names, covariates.design.matrix.T, strict=True))
         indicators = [name for name in bases if np.isin(columns[name], (0, 1)).all()]
-        if indicators and cohort.choices.recall("centred time effects", lambda: cohort.restored):
+        if indicators and cohort.choices.recall("centred time effects", lambda: cohort.choices.saved):
             indicators = []  # a fit that was saved without this choice centred them all
         return cls(covariates, bases, np.unique(np.concatenate(cuts)), high, indicators)
 

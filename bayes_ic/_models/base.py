@@ -5,7 +5,8 @@ from __future__ import annotations
 import copy
 import functools
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Generic, TypeAlias, TypeVar
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Self, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -23,18 +24,18 @@ from .._helpers.common import (
 from .._helpers.formatting import count_text
 from .._helpers.parallel import one_thread
 from .._helpers.progress import quiet
-from .._helpers.types import Array, InferenceData, Panels, Tensor
+from .._helpers.types import Array, Data, InferenceData, Panels, Tensor
+from .._helpers.warning_filters import ignoring
 from .._inference.estimates import Draws, Laplace
-from .._inference.parameters.parameters import MAX_SAMPLED_STEPS
+from .._inference.parameters.parameters import BASELINE_PRIORS, MAX_SAMPLED_STEPS
 from .._inference.priors.priors import Prior
 from .._results import inference_data
-from .._results.description import Description, SurvivalDescription
+from .._results.description import Description, Specification, SurvivalDescription, build
 from .._results.diagnose.cautions import cautions
 from .._results.display import plots
 from .._results.fit import Fit
 from .._results.solution import Solution
 from .._results.survival import SurvivalFit
-from .refining import refined
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -73,19 +74,51 @@ def noted(note: str) -> str:
     return note
 
 
+def _has_default_flexible_baseline(description: Description) -> bool:
+    """Return whether some baseline is flexible and has the default prior.
+
+    A prior that the user gives a baseline is about the log weights on the knots of `fit()`, so those then stay.
+    """
+    parameters = description.parameters
+    flexible = any(not block.report.parametric for block in parameters.blocks)
+    return flexible and not parameters.too_many_steps and parameters.given.keys().isdisjoint(BASELINE_PRIORS)
+
+
 class Model(Generic[Result]):
     """A formula and its checked data. Constructing a model does not fit it."""
 
-    def __init__(self, description: Description, result: type[Result]) -> None:
-        self.formula = description.formula
-        self._description = description
-        self._result = result
-        self._prefix: str | None = None
+    _specification: ClassVar[type[Specification]]
+    _result: type[Result]
+    _prefix: str | None = None
+
+    def __init__(self, arguments: Mapping[str, Any]) -> None:
+        """`arguments` are the `locals()` of a model's constructor: its formula, data and keywords."""
+        keywords = {name: value for name, value in arguments.items() if name not in ("self", "data", "__class__")}
+        self._description = build(self._specification(**keywords), arguments["data"])
+        self.formula = self._description.formula
+
+    @classmethod
+    def _of(cls, description: Description) -> Self:
+        """Return the model that has this description."""
+        model = cls.__new__(cls)
+        model._description = description
+        model.formula = description.formula
+        return model
+
+    def _rebuilt(self, data: Data, **changes: Any) -> Self:
+        """Return the model of other data, with some fields of its specification changed. It chooses new knots."""
+        return self._of(build(replace(self._description.specification, **changes), data))
 
     @functools.cached_property
     def _refined(self) -> Any:
         """The description under the default priors, which give a flexible baseline finer knots."""
-        return refined(self._description, type(self))
+        description = self._description
+        if not _has_default_flexible_baseline(description):
+            return description
+        with ignoring(UserWarning):  # they were given when the model was first built
+            return build(
+                replace(description.specification, refined=True), description.cohort, description.cohort.choices
+            )
 
     def _described(self, weak: bool) -> Description:
         """Return the description that an estimate with or without the default priors belongs to."""
@@ -251,7 +284,7 @@ class Model(Generic[Result]):
         """Give the warnings that an estimate calls for, and return it as this model's result."""
         description = self._described(estimate.weak)
         solution = Solution(description, estimate)
-        if description.cohort.choices.refined:
+        if description.specification.refined:
             estimate.details["refined"] = True
         for problem in estimate.problems:
             warn(problem, ConvergenceWarning)
@@ -326,7 +359,7 @@ class Model(Generic[Result]):
         return model._finish(draws)
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name not in ("pymc_model", "_refined")}
+        return {name: value for name, value in vars(self).items() if name != "pymc_model"}
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.formula!r}) on {count_text(self._description.cohort.total)} subjects"

@@ -89,7 +89,8 @@ def cross_validate(
     check_choice("priors", priors, (None, "flat", "weak"))
     folds = check_integer("folds", folds, 2, most=_MOST_FOLDS)
     rng = np.random.default_rng(None if seed is None else check_integer("seed", seed, 0, most=MAX_SEED))
-    scorings = _read_models(models)
+    named = _read_models(models)
+    scorings = {name: scoring_of(model) for name, model in named.items()}
     samples = _samples(scorings)
     first = next(iter(scorings))
     targets = scorings[first].targets(of)
@@ -98,13 +99,13 @@ def cross_validate(
     held_out = held_out_weights(sample.weights, sample.records.event, sample.units, folds, rng)
     tasks = [
         (
-            _training_model(scoring, sample.weights - weights),
+            _training_model(model, sample.weights - weights),
             _held_out(samples[name], weights[None]),
             targets,
             times,
             priors,
         )
-        for name, scoring in scorings.items()
+        for name, model in named.items()
         for weights in held_out
     ]
     outcomes = list(with_progress(run_each(_fit_and_predict, tasks, n_jobs), "Cross-validation", len(tasks)))
@@ -117,14 +118,14 @@ def cross_validate(
     return _table(validated, targets, times, level)
 
 
-def _read_models(models: object) -> dict[Hashable, Scoring]:
+def _read_models(models: object) -> dict[Hashable, Model[Any]]:
     named: dict[Hashable, Any] = dict(models) if isinstance(models, Mapping) else {"model": models}
     named = {name: model.model if isinstance(model, Fit) else model for name, model in named.items()}
     if not named or not all(isinstance(model, Model) for model in named.values()):
         raise DataError("cross_validate takes a model or a dict of models, as in {'small': model_a, 'full': model_b}.")
     for model in named.values():
         model._check_data()
-    return {name: scoring_of(model) for name, model in named.items()}
+    return named
 
 
 def _samples(scorings: Mapping[Hashable, Scoring]) -> dict[Hashable, Sample]:
@@ -151,14 +152,14 @@ def _held_out(sample: Sample, weights: Array) -> Sample:
     return replace(sample.take(rows), weights=weights[folds, rows], folds=folds)
 
 
-def _training_model(scoring: Scoring, weights: Array) -> Model[Any] | str:
+def _training_model(model: Model[Any], weights: Array) -> Model[Any] | str:
     """Return the model without a fold, or the reason why it cannot be built.
 
     It is built here and not by a worker, since its formula may use names from the caller's namespace.
     """
     try:
         with ignoring(UserWarning):  # those about the data were given when the whole model was built
-            return with_weights(scoring, weights)
+            return with_weights(model, weights)
     except _FAILURES as error:
         return str(error)
 

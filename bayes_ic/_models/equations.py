@@ -114,12 +114,9 @@ class Equations(Problem):
 class EquationModel(Model[EquationResult]):
     """A model that is fitted by estimating equations, and so has no likelihood and no predictive draws."""
 
-    def __init__(self, description: Description, equations: Equations, result: type[EquationResult]) -> None:
-        super().__init__(description, result)
-        self._equations = equations
-
     def _finish(self, estimate: Laplace | Draws) -> EquationResult:
-        equations = self._equations
+        equations = self._description.problem
+        assert isinstance(equations, Equations)
         problems = equations.problems(estimate.errors if isinstance(estimate, Laplace) else equations.errors[0])
         estimate.loglik = np.nan
         estimate.problems = problems + estimate.problems

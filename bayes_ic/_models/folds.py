@@ -14,7 +14,7 @@ from .._data.formula.parsing import split_sides
 from .._helpers.common import DataError
 from .._helpers.types import Array
 from .._results.validation.samples import source_frame
-from .._results.validation.scoring import Scoring
+from .._results.validation.scoring import scoring_of
 
 _WEIGHT = "weight outside the fold"
 _POSITIVE = "positive outside the fold"
@@ -60,8 +60,9 @@ def _subject_of_rows(cohort: Cohort) -> Array:
     return subjects
 
 
-def with_weights(scoring: Scoring, weights: Array) -> Any:
+def with_weights(model: Any, weights: Array) -> Any:
     """Return the model anew, with these weights for its subjects. It chooses its own knots from those that are left."""
+    scoring = scoring_of(model)
     cohort = scoring.description.cohort
     formula = scoring.description.formula
     frame = source_frame(cohort)
@@ -74,4 +75,4 @@ def with_weights(scoring: Scoring, weights: Array) -> Any:
     else:
         by_row = np.append(weights, 0)[_subject_of_rows(cohort)]
     frame = frame.assign(**{_WEIGHT: by_row})[by_row > 0]
-    return scoring.kind(formula, frame, **{**scoring.keywords, "weights": _WEIGHT})
+    return model._rebuilt(frame, formula=formula, weights=_WEIGHT, **scoring.held_in_folds)

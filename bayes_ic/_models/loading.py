@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from .._hazards.grouped import GroupedProblem
 from .._helpers.common import warn
 from .._helpers.types import Array, Dataset
 from .._helpers.warning_filters import ignoring
 from .._inference.estimates import Laplace
 from .._results import inference_data
-from .._results.description import Description, SurvivalDescription
+from .._results.description import Description, SurvivalDescription, build
 from .._results.fit import attach, solution_of
 from .._results.solution import Solution
 from .._storage import codec, saved_file
@@ -22,6 +23,7 @@ from .base import Model, restored
 from .copula import grid_file
 from .copula.sensitivity import Sensitivity
 
+_QUADRATURE_ERROR = 0.05
 _LOADING = threading.RLock()
 """pandas and xarray change the process's warning filters as they work, so loads on several threads take turns."""
 
@@ -57,7 +59,8 @@ def _check_model(saved: saved_file.Saved, description: Description) -> None:
 
 
 def _model(saved: saved_file.SavedModel) -> Any:
-    return codec.public(saved.model, Model)(saved.formula, saved.data, **saved.keywords)
+    kind = codec.public(saved.model, Model)
+    return kind._of(build(kind._specification(formula=saved.formula, **saved.keywords), saved.data, saved.choices))
 
 
 def _result(model: Any, saved: saved_file.Saved) -> Any:
@@ -103,7 +106,7 @@ def load(path: str | os.PathLike[str]) -> Any:
             else:
                 loaded = _result(_model(saved), saved)
                 fits = [loaded]
-            same_reading = saved.intact or all(gives_its_loglik(solution_of(fit)) for fit in fits)
+            same_reading = all(gives_its_loglik(solution_of(fit)) for fit in fits)
     if not same_reading:
         warn(
             f"{path} was saved by an earlier release, which read its data or formula in another way: they no longer "
@@ -124,12 +127,16 @@ def _agree(computed: Array, stored: Array, tolerance: float = 1e-7) -> bool:
 def gives_its_loglik(solution: Solution[Description]) -> bool:
     """Return whether the data, as they are read now, give the saved log-likelihood at the saved estimate."""
     saved = solution.estimate.loglik
-    if not isinstance(solution.description, SurvivalDescription) or not np.isfinite(saved) or solution.from_pymc:
+    problem = solution.description.problem
+    if not np.isfinite(saved):  # an estimating equation has none
         return True
-    if solution.description.curves.effects:  # the value depends on the quadrature with which it was fitted
-        return True
-    computed = solution.description.problem.likelihood.evaluate(solution.theta)[0]
-    return bool(np.isclose(computed, saved, rtol=1e-9, atol=1e-9))
+    if not isinstance(problem, GroupedProblem):
+        return bool(np.isclose(problem.likelihood.evaluate(solution.theta)[0], saved, rtol=1e-9, atol=1e-9))
+    if not isinstance(solution.estimate, Laplace) or not solution.estimate.converged:
+        return True  # the file does not say how fine a quadrature gave the value
+    for integral in problem.integrals:
+        integral.refine(solution.theta)
+    return bool(np.isclose(problem.likelihood.evaluate(solution.theta)[0], saved, rtol=1e-5, atol=_QUADRATURE_ERROR))
 
 
 def check_against_copies(solution: Solution[Description], copies: Mapping[str, Dataset]) -> None:

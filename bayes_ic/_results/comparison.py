@@ -38,7 +38,7 @@ def _with_likelihood(solution: Solution[Description]) -> Solution[SurvivalDescri
 
 def _steps(solution: Solution[Description]) -> Steps | None:
     """Return the model's baseline if it is a step function."""
-    baseline = solution.description.keywords.get("baseline")
+    baseline = solution.description.specification.keywords.get("baseline")
     return baseline if isinstance(baseline, Steps) else None
 
 

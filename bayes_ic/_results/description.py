@@ -1,38 +1,105 @@
-"""The one interface between a model and its results: the model hands over a description, and keeps nothing back."""
+"""From a model's specification and data to its description, which is all that its results see."""
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar
 
 import numpy as np
 
+from .._data.choices import Choices
 from .._data.cohort import Cohort
 from .._hazards.curves import Curves
 from .._hazards.outcomes import Outcomes
 from .._hazards.profiles import Profiles
-from .._helpers.types import Array
+from .._helpers.types import Array, Data
+from .._inference.parameters.layout import Layout
 from .._inference.parameters.parameters import Parameters
 from .._inference.problem import Problem
 
 AtRisk = Callable[..., Array]
 """From `thetas`, profiles, and the times `since` and `until`, to probabilities shaped (draws, profiles)."""
 
+_OF_THE_DATA = ("missing", "entry", "weights", "strata", "cluster", "offset", "covariates_from", "cutoff")
 TRY_DEFAULT_KNOTS = (
     "Try baseline=Spline() or Piecewise(). If it is one already, give it more knots from {start:.4g} to {stop:.4g}."
 )
 
 
-@dataclass(frozen=True, kw_only=True)
-class Description:
-    """All that a result knows of its model.
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Specification:
+    """A model's formula and keywords. The fields here are the keywords that most models share.
 
-    A saved model is rebuilt from `name`, `formula`, `keywords` and the cohort's data.
+    Each method has a subclass, which adds its own keywords, checks them in `check`, and states its model in `describe`.
+    A field's default is the meaning of a saved file that lacks it, so it must not change.
     """
 
-    name: str
+    name: ClassVar[str]
+    """That of the model's class."""
     formula: str
-    keywords: Mapping[str, object]
+    priors: Any = None
+    missing: str = "raise"
+    entry: str | None = None
+    weights: str | None = None
+    strata: str | Sequence[str] | None = None
+    cluster: str | None = None
+    offset: str | None = None
+    refined: bool = False
+    """Whether flexible baselines have the finer knots and the prior that `sample()` uses. It is no keyword."""
+
+    def __post_init__(self) -> None:
+        for name, value in self.keywords.items():
+            if isinstance(value, Mapping):  # the caller may go on to change its own dicts, lists and arrays
+                object.__setattr__(self, name, dict(value))
+            elif isinstance(value, list | np.ndarray):
+                object.__setattr__(self, name, copy.copy(value))
+        self.check()
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self) if each.name not in ("formula", "refined")}
+
+    @property
+    def data_keywords(self) -> dict[str, Any]:
+        """The keywords that `Cohort` takes."""
+        return {name: value for name, value in self.keywords.items() if name in _OF_THE_DATA}
+
+    def check(self) -> None:
+        """Refuse keywords that are wrong whatever the data."""
+
+    def accepts(self) -> dict[str, Any]:
+        """Return the further arguments of `Cohort`, which say what data the model takes."""
+        return {}
+
+    def read(self, data: Data, choices: Choices) -> Cohort:
+        return Cohort(self.formula, data, choices=choices, user=self.name, **self.data_keywords, **self.accepts())
+
+    def layout(self, with_parts: bool = False) -> Layout:
+        """Return an empty layout for the model's parameters."""
+        return Layout(with_parts, self.refined)
+
+    def describe(self, cohort: Cohort) -> Description:
+        """Return the model of these subjects. What it chooses from the data goes through `cohort.choices`."""
+        raise NotImplementedError
+
+
+def build(specification: Specification, data: Data | Cohort, choices: Choices | None = None) -> Description:
+    """Return the description of a model, from a table or from a cohort that has been read already.
+
+    Knots and all else are taken from `choices` as far as it has them. No argument is changed.
+    """
+    choices = Choices() if choices is None else choices.copy()
+    cohort = data.with_choices(choices) if isinstance(data, Cohort) else specification.read(data, choices)
+    return specification.describe(cohort)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Description:
+    """All that a result knows of its model."""
+
+    specification: Specification
     cohort: Cohort
     problem: Problem
     groups: Mapping[str, list[str]]
@@ -47,9 +114,13 @@ class Description:
     events: Mapping[str, float] = field(default_factory=dict)
     """For a model with parts, the number of events behind each."""
 
-    def __post_init__(self) -> None:
-        copies = {name: dict(value) if isinstance(value, Mapping) else value for name, value in self.keywords.items()}
-        object.__setattr__(self, "keywords", copies)  # the caller may go on to change its own dicts
+    @property
+    def name(self) -> str:
+        return self.specification.name
+
+    @property
+    def formula(self) -> str:
+        return self.specification.formula
 
     @property
     def parameters(self) -> Parameters:

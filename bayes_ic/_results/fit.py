@@ -8,14 +8,13 @@ from typing import Any
 
 import pandas as pd
 
-from .._data.choices import Restored
 from .._data.formula.allowlist import check_terms
 from .._helpers import compat
-from .._helpers.common import listing, warn
+from .._helpers.common import DataError, listing, warn
 from .._helpers.formatting import count_text
 from .._helpers.types import Array, Dataset, InferenceData
 from .._inference.estimates import Draws
-from .._storage import saved_file
+from .._storage import codec, saved_file
 from . import inference_data
 from .coefficients import CoefficientFit
 from .description import Description
@@ -179,17 +178,12 @@ class Fit(CoefficientFit, EffectsFit):
         """
         description = self._solution.description
         added, unsaved = self._additions()
-        check_terms(description.cohort.rights, description.cohort.source.frame.columns, "This fit cannot be saved")
+        of_model = saved_model(description)
         if unsaved:
             warn(f"{listing(unsaved)} of idata is not saved. To save your own variables, put them in a new group.")
         groups = self._groups(0 if description.cohort.groups else _SAVED_CELLS)
-        source = description.cohort.source
         saved = saved_file.Saved(
-            model=description.name,
-            formula=description.formula,
-            keywords=description.keywords,
-            data=Restored(source.frame.set_axis(source.labels), description.cohort.choices),
-            terms=description.parameters.labels,
+            **of_model,
             estimate=self._solution.estimate,
             predictive=self._predictive,
             added={name: group for name, group in added.items() if name not in groups},
@@ -267,6 +261,26 @@ class Fit(CoefficientFit, EffectsFit):
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "idata"}
+
+
+def saved_model(description: Description) -> dict[str, Any]:
+    """Return the fields of a `SavedModel`, or refuse a model that `load` could not rebuild from them."""
+    specification = description.specification
+    if getattr(codec.exported(specification.name), "_specification", None) is not type(specification):
+        raise DataError(
+            f"This result cannot be saved: its model is defined by your class {type(specification).__name__}, and a "
+            "file holds no code. Keep it with pickle, or write its draws with idata.to_netcdf()."
+        )
+    cohort = description.cohort
+    check_terms(cohort.rights, cohort.source.frame.columns, "This result cannot be saved")
+    return {
+        "model": specification.name,
+        "formula": specification.formula,
+        "keywords": specification.keywords,
+        "data": cohort.source.frame.set_axis(cohort.source.labels),
+        "choices": cohort.choices,
+        "terms": description.parameters.labels,
+    }
 
 
 def solution_of(fit: Fit) -> Solution[Description]:

@@ -228,7 +228,7 @@ def _check_alike(fits: Sequence[Fit]) -> None:
             "number of subjects": fit.n,
             "response": (description.cohort.response.kind, description.cohort.response.columns),
             "priors, which are flat in one and weak in the other": solution.estimate.weak,
-            **{f"{name}=": repr(value) for name, value in description.keywords.items()},
+            **{f"{name}=": repr(value) for name, value in description.specification.keywords.items()},
         }
 
     first = identity(fits[0])

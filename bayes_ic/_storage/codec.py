@@ -15,28 +15,25 @@ from .._helpers.types import Array, Json
 from .._inference.priors.priors import Prior
 
 
-def _exported(name: str) -> object:
+def exported(name: str) -> object:
+    """The library's public object of this name, or None."""
     package = importlib.import_module("bayes_ic")
     return getattr(package, name) if name in package.__all__ else None
 
 
 def public(name: str, kind: type) -> Any:
     """One of the library's public classes of some kind, which are all that a file may name."""
-    exported = _exported(name)
-    if not (isinstance(exported, type) and issubclass(exported, kind)):
+    found = exported(name)
+    if not (isinstance(found, type) and issubclass(found, kind)):
         raise ValueError(f"{name!r} is not a class that a saved fit may hold")
-    return exported
+    return found
 
 
 def encode(value: object) -> Json:
     """An argument of a model as JSON."""
     if isinstance(value, Prior):
         return {"class": "Prior", "arguments": {"distribution": value.distribution, **value.parameters}}
-    if (
-        isinstance(value, Setting)
-        and dataclasses.is_dataclass(value)
-        and _exported(type(value).__name__) is type(value)
-    ):
+    if isinstance(value, Setting) and dataclasses.is_dataclass(value) and exported(type(value).__name__) is type(value):
         arguments = {field.name: encode(getattr(value, field.name)) for field in dataclasses.fields(value)}
         return {"class": type(value).__name__, "arguments": arguments}
     if isinstance(value, Mapping):

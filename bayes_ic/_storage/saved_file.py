@@ -16,7 +16,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from .._data.choices import Choices, Restored
+from .._data.choices import Choices
 from .._data.table import normalise
 from .._helpers.common import DataError
 from .._helpers.paths import as_path, write_whole
@@ -34,17 +34,14 @@ _COPIES = ("posterior", "sample_stats", "observed_data")
 
 @dataclass(frozen=True, kw_only=True)
 class SavedModel:
-    """A model's name and arguments, and the terms that they gave.
-
-    `intact` says that a checksum of the whole file has vouched for it.
-    """
+    """A model's name and arguments, and the terms that they gave."""
 
     model: str
     formula: str
     keywords: Mapping[str, object]
-    data: Restored
+    data: pd.DataFrame
+    choices: Choices
     terms: list[str]
-    intact: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +73,7 @@ class SavedGrid(SavedModel):
 
 def _model_parts(saved: SavedModel) -> tuple[dict[str, Json], dict[str, Array]]:
     """Return the specification of a model, and the arrays of its data."""
-    frame = saved.data.frame
+    frame = saved.data
     columns = [normalise(frame.index.to_series()), *(frame[name] for name in frame)]
     stored = [codec.store_column(column) for column in columns]
     specification = {
@@ -88,7 +85,7 @@ def _model_parts(saved: SavedModel) -> tuple[dict[str, Json], dict[str, Array]]:
             for label, (description, _) in zip([frame.index.name, *frame], stored, strict=True)
         ],
         "terms": saved.terms,
-        "settled": saved.data.choices.by_name,
+        "settled": saved.choices.by_name,
     }
     return specification, {f"column_{k}": values for k, (_, values) in enumerate(stored)}
 
@@ -126,7 +123,7 @@ def write_grid(path: str | os.PathLike[str], saved: SavedGrid) -> None:
         else:
             point["estimate"], of_estimate = _estimate_parts(fit.estimate)
             point["shapes"] = {name: values.shape for name, values in of_estimate.items()}
-            point |= {"options": codec.encode(fit.keywords), "settled": fit.data.choices.by_name}
+            point |= {"options": codec.encode(fit.keywords), "settled": fit.choices.by_name}
             for name, values in of_estimate.items():
                 pieces.setdefault(_OF_GRID + name, []).append(values.ravel())
         points.append(point)
@@ -236,10 +233,10 @@ def read(path: str | os.PathLike[str]) -> Saved | SavedGrid:
             if "grid" in specification:
                 if version == 1:  # it would have escaped the checksum
                     raise ValueError("format 1 has no grids")
-                return _decoded_grid(specification, arrays, bool(intact))
+                return _decoded_grid(specification, arrays)
             added = {name: _read_group(file, name) for name in specification.get("added", ())}
             copies = {} if version > 1 else _read_copies(file)
-            return replace(_decoded(specification, arrays, added), copies=copies, intact=bool(intact))
+            return replace(_decoded(specification, arrays, added), copies=copies)
 
 
 def _named(arrays: Mapping[str, Array], prefix: str) -> dict[str, Array]:
@@ -257,7 +254,8 @@ def _decoded_model(specification: Mapping[str, Json], arrays: Mapping[str, Array
         "model": specification["model"],
         "formula": specification["formula"],
         "keywords": codec.decode(specification["options"]),
-        "data": Restored(frame, Choices(specification.get("settled", {}), by_visits="layout" in arrays)),
+        "data": frame,
+        "choices": Choices(specification.get("settled", {}), saved=True, by_visits="layout" in arrays),
         "terms": specification["terms"],
     }
 
@@ -280,8 +278,8 @@ def _decoded(specification: Mapping[str, Json], arrays: Mapping[str, Array], add
     )
 
 
-def _decoded_grid(specification: Mapping[str, Json], arrays: Mapping[str, Array], intact: bool) -> SavedGrid:
-    model: dict[str, Any] = _decoded_model(specification, arrays) | {"intact": intact}
+def _decoded_grid(specification: Mapping[str, Json], arrays: Mapping[str, Array]) -> SavedGrid:
+    model: dict[str, Any] = _decoded_model(specification, arrays)
     grid = specification["grid"]
     unread = _named(arrays, _OF_GRID)
     points: list[tuple[str, float, Saved | str]] = []
@@ -295,7 +293,7 @@ def _decoded_grid(specification: Mapping[str, Json], arrays: Mapping[str, Array]
             of_estimate[name] = values.reshape(shape)
         call: dict[str, Any] = {
             "keywords": codec.decode(point["options"]),
-            "data": Restored(model["data"].frame, Choices(point["settled"])),
+            "choices": Choices(point["settled"], saved=True),
         }
         estimate = _decoded_estimate(point["estimate"], of_estimate)
         points.append(

@@ -51,7 +51,9 @@ def test_the_mode_is_that_of_a_textbook_posterior(trial, name, prior, law, tmp_p
 def test_a_mode_on_the_priors_bound_is_said_to_be_there(name, cosmesis):
     priors, description = {"treatment": Prior("Uniform", lower=-2, upper=0)}, zoo.model(name)._description
     with pytest.warns(UserWarning, match="on a bound or kink"):
-        fit = type(zoo.model(name))(description.formula, cosmesis, **description.keywords | {"priors": priors}).fit()
+        fit = type(zoo.model(name))(
+            description.formula, cosmesis, **description.specification.keywords | {"priors": priors}
+        ).fit()
     assert_allclose(fit.summary()[["estimate", "upper"]], 0, atol=1e-9)
 
 

@@ -4,7 +4,6 @@ import pytest
 
 import bayes_ic as bic
 from bayes_ic._models.folds import held_out_weights, joined, with_weights
-from bayes_ic._results.validation.scoring import scoring_of
 from models.validation.scores.designs import DESIGNS
 
 
@@ -78,7 +77,7 @@ def test_a_fold_chooses_its_own_knots():
     data = study(300, 5)
     formula = "interval(left, right) ~ bs(x, df=4)"
     kept = np.arange(300) % 3 > 0
-    fold = with_weights(scoring_of(bic.ProportionalHazards(formula, data)), 1.0 * kept)
+    fold = with_weights(bic.ProportionalHazards(formula, data), 1.0 * kept)
     assert fold.fit().loglik == pytest.approx(bic.ProportionalHazards(formula, data[kept]).fit().loglik)
 
 

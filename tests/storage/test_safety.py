@@ -21,8 +21,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import bayes_ic as bic
-from bayes_ic._data.choices import Choices, Restored
+from bayes_ic._data.choices import Choices
 from bayes_ic._helpers import compat
+from bayes_ic._models.regression.specification import AFTSpecification
+from bayes_ic._results.description import build
 
 PIECES = [
     "`",
@@ -74,7 +76,7 @@ def test_no_term_that_the_allow_list_passes_runs_code(term):
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            bic.AcceleratedFailureTime(formula, Restored(data, Choices()))
+            build(AFTSpecification(formula=formula, baseline=bic.Weibull()), data, Choices(saved=True))
     except bic.DataError:
         pass
     finally:

@@ -108,10 +108,11 @@ class Layout:
     """Hands out the positions of `theta` while a model is put together. `Parameters` then takes it whole.
 
     `terms` names each coefficient, and `scales` holds an ordinary size for each. A model `with_parts` names its
-    coefficients by (part, term).
+    coefficients by (part, term). In a `refined` one, flexible baselines get the knots and prior of `sample()`.
     """
 
-    def __init__(self, with_parts: bool = False) -> None:
+    def __init__(self, with_parts: bool = False, refined: bool = False) -> None:
+        self.refined = refined
         self.with_parts = with_parts
         self.terms: list[Term] = []
         self.scales: list[float] = []

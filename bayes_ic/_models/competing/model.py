@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..._baselines.specs import SMOOTH, Baseline, BaselineSample, Spline, check_baseline
-from ..._data.cohort import Cohort, Keywords
+from ..._data.cohort import Cohort
 from ..._data.responses.causes import Causes, read_causes
 from ..._data.responses.intervals import Intervals, check_informative
 from ..._hazards.baseline_blocks import add_hazard
@@ -23,6 +24,7 @@ from ..._helpers.common import DataError, as_text
 from ..._helpers.types import Data
 from ..._inference.parameters.layout import Layout
 from ..._inference.parameters.parameters import Parameters
+from ..._results.description import Specification
 from ..._results.states import late_entry_lines
 from ..base import Priors, SurvivalModel, cluster_notes
 from .likelihood import CompetingProblem
@@ -33,6 +35,62 @@ from .result import CompetingDescription, CompetingRisksFit
 def _by_name(causes: Causes, values: Mapping[Any, Any]) -> dict[str, Any]:
     """Return a dict by cause with each cause's name as its key."""
     return {causes.name_of(cause) or as_text(cause): value for cause, value in values.items()}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CompetingSpecification(Specification):
+    name = "CompetingRisks"
+    baseline: Baseline | Mapping[str, Baseline] = Spline()
+    causes: Mapping[str, str] | None = None
+    shared: Shared = ()
+    frailty: str = "lognormal"
+    recruited: str | None = None
+
+    def accepts(self) -> dict[str, Any]:
+        return {
+            "responses": ("interval", "censored", "current_status"),
+            "other_terms": list((self.causes or {}).values()),
+            "causes": True,
+            "random_effects": True,
+        }
+
+    def describe(self, cohort: Cohort) -> CompetingDescription:
+        if "cause" not in cohort.response.columns:
+            raise DataError("Name the column of causes in the response, as in interval(left, right, cause=why).")
+        intervals = cohort.intervals
+        event_causes = read_causes(
+            cohort.table, cohort.response.columns["cause"], intervals, cohort.response.status_columns
+        )
+        right_sides: dict[str, str | None] = by_part(
+            "causes", _by_name(event_causes, self.causes or {}), None, event_causes.names
+        )
+        shared = self.shared
+        if isinstance(shared, Mapping):
+            shared = {term: [event_causes.name_of(cause) or cause for cause in among] for term, among in shared.items()}
+        effects = RandomEffects(cohort, self.frailty, self.recruited)
+        layout = self.layout(with_parts=True)
+        parts = add_parts(layout, cohort, right_sides, shared)
+        layout.add_spreads(effects.spreads)
+        hazards = _add_causes(layout, cohort, event_causes, parts, self.baseline)
+        parameters = Parameters(layout, self.priors)
+        by_cause = [HazardView(hazard, intervals.last) for hazard in hazards]
+        exits = Exits(Stretches(by_cause, float(intervals.entry.min()), intervals.last), event_causes.names)
+        views = _views(exits, event_causes.names, by_cause)
+        curves = Curves(cohort, parameters, hazards, views, effects, name_of=event_causes.name_of)
+        events = {name: float(cohort.weights @ (event_causes.codes == k)) for k, name in enumerate(event_causes.names)}
+        unknown = float(cohort.weights @ (intervals.event & (event_causes.codes < 0)))
+        return CompetingDescription(
+            specification=self,
+            cohort=cohort,
+            problem=with_random_effects(CompetingProblem(curves, exits.stretches, event_causes)),
+            outcomes=TimesAndCauses(curves, exits, event_causes),
+            states=exits,
+            groups=curves.term_groups,
+            meaning="Coefficients are log ratios of cause-specific hazards. For effects on incidence, see contrast().",
+            lines=effects.describe() + _describe_causes(events, hazards, unknown) + late_entry_lines(cohort),
+            notes=cluster_notes(cohort, parameters.terms),
+            events=events,
+        )
 
 
 class CompetingRisks(SurvivalModel[CompetingRisksFit]):
@@ -65,6 +123,9 @@ class CompetingRisks(SurvivalModel[CompetingRisksFit]):
     >>> incidences = fit.cumulative_incidence({"treated": [0, 1]}, [1.0])
     """
 
+    _specification = CompetingSpecification
+    _result = CompetingRisksFit
+
     def __init__(
         self,
         formula: str,
@@ -83,60 +144,7 @@ class CompetingRisks(SurvivalModel[CompetingRisksFit]):
         cluster: str | None = None,
         offset: str | None = None,
     ) -> None:
-        keywords = Keywords(
-            missing=missing, entry=entry, weights=weights, strata=strata, cluster=cluster, offset=offset
-        )
-        other_terms = list((causes or {}).values())
-        responses = ("interval", "censored", "current_status")
-        cohort = Cohort(
-            formula,
-            data,
-            user="CompetingRisks",
-            responses=responses,
-            other_terms=other_terms,
-            causes=True,
-            random_effects=True,
-            **keywords,
-        )
-        if "cause" not in cohort.response.columns:
-            raise DataError("Name the column of causes in the response, as in interval(left, right, cause=why).")
-        intervals = cohort.intervals
-        event_causes = read_causes(
-            cohort.table, cohort.response.columns["cause"], intervals, cohort.response.status_columns
-        )
-        right_sides: dict[str, str | None] = by_part(
-            "causes", _by_name(event_causes, causes or {}), None, event_causes.names
-        )
-        if isinstance(shared, Mapping):
-            shared = {term: [event_causes.name_of(cause) or cause for cause in among] for term, among in shared.items()}
-        effects = RandomEffects(cohort, frailty, recruited)
-        layout = Layout(with_parts=True)
-        parts = add_parts(layout, cohort, right_sides, shared)
-        layout.add_spreads(effects.spreads)
-        hazards = _add_causes(layout, cohort, event_causes, parts, baseline)
-        parameters = Parameters(layout, priors)
-        by_cause = [HazardView(hazard, intervals.last) for hazard in hazards]
-        exits = Exits(Stretches(by_cause, float(intervals.entry.min()), intervals.last), event_causes.names)
-        views = _views(exits, event_causes.names, by_cause)
-        curves = Curves(cohort, parameters, hazards, views, effects, name_of=event_causes.name_of)
-        events = {name: float(cohort.weights @ (event_causes.codes == k)) for k, name in enumerate(event_causes.names)}
-        unknown = float(cohort.weights @ (intervals.event & (event_causes.codes < 0)))
-        options = {"baseline": baseline, "causes": causes, "shared": shared, "frailty": frailty, "recruited": recruited}
-        description = CompetingDescription(
-            name="CompetingRisks",
-            formula=formula,
-            keywords={**options, "priors": priors, **keywords},
-            cohort=cohort,
-            problem=with_random_effects(CompetingProblem(curves, exits.stretches, event_causes)),
-            outcomes=TimesAndCauses(curves, exits, event_causes),
-            states=exits,
-            groups=curves.term_groups,
-            meaning="Coefficients are log ratios of cause-specific hazards. For effects on incidence, see contrast().",
-            lines=effects.describe() + _describe_causes(events, hazards, unknown) + late_entry_lines(cohort),
-            notes=cluster_notes(cohort, parameters.terms),
-            events=events,
-        )
-        super().__init__(description, CompetingRisksFit)
+        super().__init__(locals())
 
 
 def _add_causes(

@@ -16,7 +16,8 @@ from ..._helpers.common import DataError, listing
 from ..._helpers.types import Array
 from ..._inference.autodiff.log_likelihood import Terms
 from ..._inference.priors.priors import Prior
-from ..._results.validation.scoring import BySubject, Scoring, Target, known_by_bounds, with_subjects
+from ..._results.description import build
+from ..._results.validation.scoring import REFERENCE_COLUMNS, BySubject, Scoring, Target, known_by_bounds, with_subjects
 from .likelihood import CompetingProblem
 
 _ANY_CAUSE = "overall"
@@ -97,14 +98,11 @@ class CompetingScoring(Scoring):
 
     def reference(self, records: IntervalsWithCauses, frame: pd.DataFrame, sides: list[str], prior: Prior) -> Scoring:
         seen = set(records.cause)
-        model = self.kind(
-            "interval(left, right, cause=cause) ~ 1",
-            frame,
+        specification = type(self.description.specification)(
+            formula="interval(left, right, cause=cause) ~ 1",
             baseline=Piecewise(),
             causes={name: side for name, side in zip(self.causes.names, sides, strict=True) if name in seen},
             priors=None if set(sides) == {"1"} else prior,
-            entry="entry",
-            weights="weight",
-            strata="group",
+            **REFERENCE_COLUMNS,
         )
-        return CompetingScoring(self.kind, model._description)
+        return CompetingScoring(build(specification, frame))

@@ -7,11 +7,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from ..._data.choices import Restored
-from ..._data.formula.allowlist import check_terms
 from ..._helpers.common import check_choice, check_level, check_size
-from ..._results.description import Description
-from ..._results.fit import solution_of
+from ..._results.fit import saved_model, solution_of
 from ..._storage import saved_file
 from ..._storage.saved_file import Saved, SavedGrid, SavedModel
 from .copulas import FAMILIES
@@ -21,33 +18,20 @@ from .result import CopulaFit
 _MOST_POINTS = 3000
 
 
-def _saved_model(description: Description, frame: Any) -> dict[str, Any]:
-    """Return the fields of a `SavedModel`."""
-    return {
-        "model": description.name,
-        "formula": description.formula,
-        "keywords": description.keywords,
-        "data": Restored(frame, description.cohort.choices),
-        "terms": description.parameters.labels,
-    }
-
-
 def save(grid: Grid, path: str | os.PathLike[str]) -> None:
     """Write the grid's model and data once, and then each fit's estimate."""
-    source = grid.description.cohort.source
-    check_terms(grid.description.cohort.rights, source.frame.columns, "This grid cannot be saved")
-    frame = source.frame.set_axis(source.labels)
+    of_model = saved_model(grid.description)
     points: list[tuple[str, float, Saved | str]] = []
     for key in grid.keys:
         if key in grid.failures:
             points.append((*key, grid.failures[key]))
         else:
             solution = solution_of(grid.fits[key])
-            fields = _saved_model(solution.description, frame)
+            fields = saved_model(solution.description)
             points.append((*key, Saved(**fields, estimate=solution.estimate, predictive={}, added={})))
     estimator = grid.estimator
     saved = SavedGrid(
-        **_saved_model(grid.description, frame),
+        **of_model,
         method=estimator.method,
         options=estimator.options,
         level=grid.level,
@@ -65,7 +49,6 @@ def restore(saved: SavedGrid, build: Callable[[SavedModel], Any], result: Callab
     check_choice("method", saved.method, ("fit", "sample"))
     check_level(saved.level)
     check_size("The grid", saved.points, _MOST_POINTS)
-    choices = dict(saved.data.choices.by_name)
     model = build(saved)
     keys: list[Key] = []
     fits = {}
@@ -77,7 +60,9 @@ def restore(saved: SavedGrid, build: Callable[[SavedModel], Any], result: Callab
             failures[keys[-1]] = point
             continue
         point = replace(point, keywords={**point.keywords, "copula": copula})
-        alike = point.keywords == {**saved.keywords, "copula": copula} and point.data.choices.by_name == choices
+        alike = (
+            point.keywords == {**saved.keywords, "copula": copula} and point.choices.by_name == saved.choices.by_name
+        )
         fits[keys[-1]] = result(model._with_copula(copula) if alike else build(point), point)
     if not fits or len(set(keys)) < len(keys):
         raise ValueError("its points are not those of a grid")

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import copy
 import inspect
 import numbers
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from ..._baselines.specs import LINEAR, SMOOTH, Baseline, BaselineSample, Spline, check_baseline
-from ..._data.cohort import Cohort, Keywords
+from ..._data.cohort import Cohort
 from ..._data.formula.covariates import Covariates
 from ..._data.responses.intervals import Intervals, check_time, settle_ties
 from ..._data.table import Table
@@ -21,8 +21,8 @@ from ..._hazards.parts import add_part
 from ..._hazards.views import HazardView, View
 from ..._helpers.common import TIE, DataError, check_choice, check_level, check_size
 from ..._helpers.types import ArrayLike, Data
-from ..._inference.parameters.layout import Layout
 from ..._inference.parameters.parameters import Parameters
+from ..._results.description import Specification
 from ..base import Priors, SurvivalModel, cluster_notes
 from . import grid
 from .copulas import FAMILIES, Copula, Frank
@@ -36,6 +36,55 @@ _EVENT_MODELS = {"additive": "hazard differences per unit of time", "ph": "log h
 _TAU_IS_ASSUMED = "Tau is assumed, not estimated. The log-likelihood changes with tau, but is no evidence about it."
 _HEAVY_CENSORING = 0.3
 """The share censored from which the bias was measurable: see the model card."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CopulaSpecification(Specification):
+    name = "InformativeCensoring"
+    copula: Copula
+    follow_up: float | str
+    baseline: Baseline = Spline(knots=3, degree=1)
+    gap_baseline: Baseline = Spline(knots=3, degree=1)
+    gap_formula: str | None = None
+    event_model: str = "additive"
+
+    def check(self) -> None:
+        check_choice("event_model", self.event_model, _EVENT_MODELS)
+        additive = self.event_model == "additive"
+        check_baseline(self.baseline, LINEAR if additive else SMOOTH, "This event model")
+        check_baseline(self.gap_baseline, SMOOTH, "The gap model")
+        if not isinstance(self.copula, Copula):
+            raise DataError(f"copula must be a Gumbel(tau), Frank(tau) or Clayton(tau), not {self.copula!r}.")
+        if self.entry is not None:
+            raise DataError(
+                "This likelihood has no late entry. Count time from entry instead, or use ProportionalHazards."
+            )
+
+    def accepts(self) -> dict[str, Any]:
+        return {
+            "other_terms": [] if self.gap_formula is None else [self.gap_formula],
+            "other_columns": [self.follow_up] if isinstance(self.follow_up, str) else [],
+        }
+
+    def describe(self, cohort: Cohort) -> CopulaDescription:
+        gaps = _read_gaps(cohort, self.follow_up)
+        event = cohort.encoded()
+        gap = event if self.gap_formula is None else cohort.encoded(self.gap_formula)
+        curves = _curves(self, cohort, gaps, event, gap)
+        return CopulaDescription(
+            specification=self,
+            cohort=cohort,
+            problem=Dependence(Independence(curves, gaps), self.copula),
+            outcomes=CopulaOutcomes(curves, gaps, self.copula),
+            groups=gap.groups | event.groups,
+            ratio=None if self.event_model == "additive" else "hazard_ratio",
+            meaning=f"Event coefficients are {_EVENT_MODELS[self.event_model]}. "
+            "Gap coefficients are log hazard ratios: a positive one means shorter gaps.",
+            lines=[_assumption(self.copula, self.follow_up), *describe_baselines(cohort, curves.parameters.blocks)],
+            notes=[_TAU_IS_ASSUMED, *_gap_notes(cohort, gap), *cluster_notes(cohort, curves.parameters.terms)],
+            gap_notes=_gap_notes(cohort, gap),
+            events=dict.fromkeys(("event", "gap"), float(cohort.weights @ cohort.outcome.event)),
+        )
 
 
 class InformativeCensoring(SurvivalModel[CopulaFit]):
@@ -72,6 +121,9 @@ class InformativeCensoring(SurvivalModel[CopulaFit]):
 
     _description: CopulaDescription
 
+    _specification = CopulaSpecification
+    _result = CopulaFit
+
     def __init__(
         self,
         formula: str,
@@ -91,66 +143,20 @@ class InformativeCensoring(SurvivalModel[CopulaFit]):
         cluster: str | None = None,
         offset: str | None = None,
     ) -> None:
-        check_choice("event_model", event_model, _EVENT_MODELS)
-        additive = event_model == "additive"
-        check_baseline(baseline, LINEAR if additive else SMOOTH, "This event model")
-        check_baseline(gap_baseline, SMOOTH, "The gap model")
-        if not isinstance(copula, Copula):
-            raise DataError(f"copula must be a Gumbel(tau), Frank(tau) or Clayton(tau), not {copula!r}.")
-        if entry is not None:
-            raise DataError(
-                "This likelihood has no late entry. Count time from entry instead, or use ProportionalHazards."
-            )
-        keywords = Keywords(missing=missing, weights=weights, strata=strata, cluster=cluster, offset=offset)
-        cohort = Cohort(
-            formula,
-            data,
-            user="InformativeCensoring",
-            other_terms=[] if gap_formula is None else [gap_formula],
-            other_columns=[follow_up] if isinstance(follow_up, str) else [],
-            **keywords,
-        )
-        gaps = _read_gaps(cohort, follow_up)
-        event = cohort.encoded()
-        gap = event if gap_formula is None else cohort.encoded(gap_formula)
-        curves = _curves(cohort, gaps, event_model, (event, gap), (baseline, gap_baseline), priors)
-        margins = {
-            "baseline": baseline,
-            "gap_baseline": gap_baseline,
-            "gap_formula": gap_formula,
-            "event_model": event_model,
-        }
-        description = CopulaDescription(
-            name="InformativeCensoring",
-            formula=formula,
-            keywords={"copula": copula, "follow_up": follow_up, **margins, "priors": priors, **keywords},
-            cohort=cohort,
-            problem=Dependence(Independence(curves, gaps), copula),
-            outcomes=CopulaOutcomes(curves, gaps, copula),
-            groups=gap.groups | event.groups,
-            ratio=None if additive else "hazard_ratio",
-            meaning=f"Event coefficients are {_EVENT_MODELS[event_model]}. "
-            "Gap coefficients are log hazard ratios: a positive one means shorter gaps.",
-            lines=[_assumption(copula, follow_up), *describe_baselines(cohort, curves.parameters.blocks)],
-            notes=[_TAU_IS_ASSUMED, *_gap_notes(cohort, gap), *cluster_notes(cohort, curves.parameters.terms)],
-            gap_notes=_gap_notes(cohort, gap),
-            events=dict.fromkeys(("event", "gap"), float(cohort.weights @ cohort.outcome.event)),
-        )
-        super().__init__(description, CopulaFit)
+        super().__init__(locals())
 
     def _with_copula(self, copula: Copula) -> InformativeCensoring:
         """Return the same model under another copula. The two share their margins."""
         description = self._description
-        model = copy.copy(self)
+        specification: Any = description.specification
         changed = replace(
             description,
-            keywords={**description.keywords, "copula": copula},
+            specification=replace(specification, copula=copula),
             problem=Dependence(description.problem.independence, copula),
             outcomes=CopulaOutcomes(description.curves, description.outcomes.gaps, copula),
-            lines=[_assumption(copula, description.keywords["follow_up"]), *description.lines[1:]],
+            lines=[_assumption(copula, specification.follow_up), *description.lines[1:]],
         )
-        SurvivalModel.__init__(model, changed, CopulaFit)
-        return model
+        return self._of(changed)
 
     def sensitivity(
         self,
@@ -256,25 +262,28 @@ def _read_gaps(cohort: Cohort, follow_up: float | str) -> Intervals:
 
 
 def _curves(
+    specification: CopulaSpecification,
     cohort: Cohort,
     gaps: Intervals,
-    link: str,
-    covariates: tuple[Covariates, Covariates],
-    baselines: tuple[Baseline, Baseline],
-    priors: Priors | None,
+    event_covariates: Covariates,
+    gap_covariates: Covariates,
 ) -> Curves:
-    """Return the hazards of the event and of the gap. Each pair has the event's member first."""
-    event_covariates, gap_covariates = covariates
-    event_baseline, gap_baseline = baselines
-    layout = Layout(with_parts=True)
+    """Return the hazards of the event and of the gap."""
+    layout = specification.layout(with_parts=True)
     event_part = add_part(layout, "event", event_covariates)
     gap_part = add_part(layout, "gap", gap_covariates, shifted=False)
     samples = [_with_knots_at_all_bounds(sample) for sample in samples_by_stratum(cohort, cohort.intervals)]
-    event = add_hazard(layout, cohort, link, event_part, "event_baseline", event_baseline, samples)
-    gap = add_hazard(layout, cohort, "ph", gap_part, "gap_baseline", gap_baseline, samples_by_stratum(cohort, gaps))
+    event = add_hazard(
+        layout, cohort, specification.event_model, event_part, "event_baseline", specification.baseline, samples
+    )
+    gap = add_hazard(
+        layout, cohort, "ph", gap_part, "gap_baseline", specification.gap_baseline, samples_by_stratum(cohort, gaps)
+    )
     of_event = HazardView(event, cohort.intervals.last)
     views: dict[str | None, View] = {None: of_event, "event": of_event, "gap": HazardView(gap, float(gaps.left.max()))}
-    return Curves(cohort, Parameters(layout, priors, additive_effects(cohort, event)), [event, gap], views)
+    return Curves(
+        cohort, Parameters(layout, specification.priors, additive_effects(cohort, event)), [event, gap], views
+    )
 
 
 def _with_knots_at_all_bounds(sample: BaselineSample) -> BaselineSample:

@@ -16,7 +16,7 @@ from ..._helpers.types import Array
 from ..._helpers.warning_filters import ignoring
 from ..._inference.autodiff.log_likelihood import Terms
 from ..._inference.priors.priors import Prior
-from ..._results.description import Description
+from ..._results.description import Description, build
 from ..._results.validation.scoring import Scoring, with_subjects
 from .likelihood import Dependence, Independence
 
@@ -31,10 +31,10 @@ class IntervalsWithGaps(Intervals):
 class CopulaScoring(Scoring):
     """The reference has the same copula, and the log score is that of each interval together with its width."""
 
-    def __init__(self, kind: type, description: Description) -> None:
-        super().__init__(kind, description)
-        self.copula = description.keywords["copula"]
-        self.follow_up = description.keywords["follow_up"]
+    def __init__(self, description: Description) -> None:
+        super().__init__(description)
+        self.copula = self.description.specification.copula
+        self.follow_up = self.description.specification.follow_up
         self.other_columns = [self.follow_up] if isinstance(self.follow_up, str) else []
 
     @property
@@ -56,7 +56,10 @@ class CopulaScoring(Scoring):
             )
             formula = "interval(`left bound`, `right bound`) ~ 1"
             with ignoring(UserWarning):
-                description = self.kind(formula, frame, copula=self.copula, follow_up=self.follow_up)._description
+                description = build(
+                    type(description.specification)(formula=formula, copula=self.copula, follow_up=self.follow_up),
+                    frame,
+                )
         return IntervalsWithGaps(intervals.left, intervals.right, intervals.entry, description.outcomes.gaps.left)
 
     def terms(self, records: IntervalsWithGaps, profiles: Profiles) -> Terms:
@@ -65,9 +68,8 @@ class CopulaScoring(Scoring):
         return Dependence(independence, self.description.problem.copula).terms()
 
     def reference(self, records: IntervalsWithGaps, frame: pd.DataFrame, sides: list[str], prior: Prior) -> Scoring:
-        model = self.kind(
-            f"interval(left, right) ~ {sides[0]}",
-            frame.assign(follow_up=records.left + records.gap),
+        specification = type(self.description.specification)(
+            formula=f"interval(left, right) ~ {sides[0]}",
             copula=self.copula,
             follow_up="follow_up",
             baseline=Spline(),
@@ -76,4 +78,4 @@ class CopulaScoring(Scoring):
             weights="weight",
             strata="group",
         )
-        return CopulaScoring(self.kind, model._description)
+        return CopulaScoring(build(specification, frame.assign(follow_up=records.left + records.gap)))

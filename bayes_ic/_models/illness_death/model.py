@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..._baselines.specs import FAMILIES, SMOOTH, Baseline, check_baseline
-from ..._data.cohort import Cohort, Keywords
+from ..._data.cohort import Cohort
 from ..._hazards.baseline_blocks import add_hazard, describe_baselines
 from ..._hazards.curves import Curves
 from ..._hazards.effects import RandomEffects
@@ -20,6 +22,7 @@ from ..._helpers.common import DataError, check_choice
 from ..._helpers.types import Data
 from ..._inference.parameters.layout import Layout
 from ..._inference.parameters.parameters import Parameters
+from ..._results.description import Specification
 from ..._results.states import late_entry_lines
 from ..base import Priors, SurvivalModel, cluster_notes
 from .description import IllnessDeathDescription
@@ -38,6 +41,62 @@ _CLOCKS = {
     ],
 }
 """What the printed result says of each clock."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class IllnessDeathSpecification(Specification):
+    name = "IllnessDeath"
+    baseline: Baseline | Mapping[str, Baseline] | None = None
+    clock: str = "forward"
+    sieve_rate: float | None = None
+    sieve_scale: float | Mapping[str, float] = 1.0
+    transitions: Mapping[str, str] | None = None
+    shared: Sequence[str] | Mapping[str, Sequence[str]] = ()
+    frailty: str = "lognormal"
+    recruited: str | None = None
+
+    def check(self) -> None:
+        check_choice("clock", self.clock, _CLOCKS)
+
+    def accepts(self) -> dict[str, Any]:
+        other_terms = [terms for terms in self.right_sides.values() if terms is not None]
+        return {"responses": ("illness_death",), "other_terms": other_terms, "random_effects": True}
+
+    @property
+    def right_sides(self) -> dict[str, str | None]:
+        """The terms that were given for each transition, or None where it takes those of the formula."""
+        return by_part("transitions", self.transitions, None, TRANSITIONS)
+
+    def describe(self, cohort: Cohort) -> IllnessDeathDescription:
+        histories = cohort.histories
+        effects = RandomEffects(cohort, self.frailty, self.recruited)
+        layout = self.layout(with_parts=True)
+        parts = add_parts(layout, cohort, self.right_sides, self.shared)
+        layout.add_spreads(effects.spreads)
+        hazards, notes = _add_transitions(
+            layout, cohort, parts, self.baseline, self.sieve_rate, self.sieve_scale, self.clock == "reset"
+        )
+        parameters = Parameters(layout, self.priors)
+        process = _process(cohort, hazards, self.clock)
+        views: dict[str | None, View] = {"overall": Overall(process), "progression_free": process.leaving}
+        views |= dict(zip(TRANSITIONS, process.views, strict=True))
+        curves = Curves(cohort, parameters, hazards, views, effects)
+        happened = histories.ill, histories.dead & ~histories.ill, histories.dead & histories.ill
+        return IllnessDeathDescription(
+            specification=self,
+            cohort=cohort,
+            problem=with_random_effects(IllnessDeathProblem(curves, process)),
+            outcomes=Paths(curves, process),
+            states=IllnessDeathStates(process),
+            groups=curves.term_groups,
+            meaning="Coefficients are log hazard ratios. States: 0 healthy, 1 ill, 2 dead.",
+            lines=effects.describe()
+            + _CLOCKS[self.clock]
+            + late_entry_lines(cohort)
+            + describe_baselines(cohort, parameters.blocks),
+            notes=notes + cluster_notes(cohort, parameters.terms),
+            events={name: float(cohort.weights @ mask) for name, mask in zip(TRANSITIONS, happened, strict=True)},
+        )
 
 
 class IllnessDeath(SurvivalModel[IllnessDeathFit]):
@@ -81,6 +140,9 @@ class IllnessDeath(SurvivalModel[IllnessDeathFit]):
     {('0->1', 'sex'): -0.58, ('0->2', 'sex'): 0.09, ('1->2', 'sex'): 0.65}
     """
 
+    _specification = IllnessDeathSpecification
+    _result = IllnessDeathFit
+
     def __init__(
         self,
         formula: str,
@@ -102,53 +164,7 @@ class IllnessDeath(SurvivalModel[IllnessDeathFit]):
         cluster: str | None = None,
         offset: str | None = None,
     ) -> None:
-        check_choice("clock", clock, _CLOCKS)
-        keywords = Keywords(
-            missing=missing, entry=entry, weights=weights, strata=strata, cluster=cluster, offset=offset
-        )
-        right_sides: dict[str, str | None] = by_part("transitions", transitions, None, TRANSITIONS)
-        other_terms = [terms for terms in right_sides.values() if terms is not None]
-        cohort = Cohort(
-            formula,
-            data,
-            user="IllnessDeath",
-            responses=("illness_death",),
-            other_terms=other_terms,
-            random_effects=True,
-            **keywords,
-        )
-        histories = cohort.histories
-        effects = RandomEffects(cohort, frailty, recruited)
-        layout = Layout(with_parts=True)
-        parts = add_parts(layout, cohort, right_sides, shared)
-        layout.add_spreads(effects.spreads)
-        hazards, notes = _add_transitions(layout, cohort, parts, baseline, sieve_rate, sieve_scale, clock == "reset")
-        parameters = Parameters(layout, priors)
-        process = _process(cohort, hazards, clock)
-        views: dict[str | None, View] = {"overall": Overall(process), "progression_free": process.leaving}
-        views |= dict(zip(TRANSITIONS, process.views, strict=True))
-        curves = Curves(cohort, parameters, hazards, views, effects)
-        happened = histories.ill, histories.dead & ~histories.ill, histories.dead & histories.ill
-        baselines = {"baseline": baseline, "clock": clock, "sieve_rate": sieve_rate, "sieve_scale": sieve_scale}
-        options = {"transitions": transitions, "shared": shared, "frailty": frailty, "recruited": recruited}
-        description = IllnessDeathDescription(
-            name="IllnessDeath",
-            formula=formula,
-            keywords={**baselines, **options, "priors": priors, **keywords},
-            cohort=cohort,
-            problem=with_random_effects(IllnessDeathProblem(curves, process)),
-            outcomes=Paths(curves, process),
-            states=IllnessDeathStates(process),
-            groups=curves.term_groups,
-            meaning="Coefficients are log hazard ratios. States: 0 healthy, 1 ill, 2 dead.",
-            lines=effects.describe()
-            + _CLOCKS[clock]
-            + late_entry_lines(cohort)
-            + describe_baselines(cohort, parameters.blocks),
-            notes=notes + cluster_notes(cohort, parameters.terms),
-            events={name: float(cohort.weights @ mask) for name, mask in zip(TRANSITIONS, happened, strict=True)},
-        )
-        super().__init__(description, IllnessDeathFit)
+        super().__init__(locals())
 
 
 def _process(cohort: Cohort, hazards: Sequence[Hazard], clock: str) -> Process:

@@ -21,7 +21,16 @@ from ..._helpers.common import TIE, check_choice
 from ..._helpers.types import Array
 from ..._inference.autodiff.log_likelihood import Terms
 from ..._inference.priors.priors import Prior
-from ..._results.validation.scoring import BySubject, Scoring, Target, between, known_by_bounds, with_subjects
+from ..._results.description import build
+from ..._results.validation.scoring import (
+    REFERENCE_COLUMNS,
+    BySubject,
+    Scoring,
+    Target,
+    between,
+    known_by_bounds,
+    with_subjects,
+)
 from ..competing.process import Exits, Subdistribution
 from .process import TRANSITIONS
 
@@ -95,16 +104,12 @@ class IllnessDeathScoring(Scoring):
         return np.column_stack([super().kinds_of_record(records), *deaths])
 
     def reference(self, records: Histories, frame: pd.DataFrame, sides: list[str], prior: Prior) -> Scoring:
-        clock = {name: value for name, value in self.description.keywords.items() if name == "clock"}
-        model = self.kind(
-            "illness_death(left, right, time, dead) ~ 1",
-            frame,
+        specification = type(self.description.specification)(
+            formula="illness_death(left, right, time, dead) ~ 1",
+            clock=self.description.specification.clock,
             sieve_rate=_SIEVE_RATE,
             transitions=dict(zip(TRANSITIONS, sides, strict=True)),
             priors=None if set(sides) == {"1"} else prior,
-            entry="entry",
-            weights="weight",
-            strata="group",
-            **clock,
+            **REFERENCE_COLUMNS,
         )
-        return IllnessDeathScoring(self.kind, model._description)
+        return IllnessDeathScoring(build(specification, frame))

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..._baselines.specs import Baseline, BaselineSample, Exponential, Piecewise, Spline, check_baseline
-from ..._data.cohort import Cohort, Keywords
+from ..._data.cohort import Cohort
 from ..._data.formula.covariates import Covariates
 from ..._data.responses.intervals import Intervals
 from ..._hazards.baseline_blocks import add_hazard
@@ -22,6 +23,7 @@ from ..._hazards.views import HazardView, View
 from ..._helpers.common import DataError, check_choice, suggestion, warn
 from ..._helpers.types import Array, Data
 from ..._inference.parameters.layout import Layout
+from ..._results.description import Specification
 from ..base import Priors, SurvivalModel, cluster_notes
 from .draws import PanelOutcomes, carried_forward
 from .graph import CheckedPanel, Graph, source_and_target
@@ -36,6 +38,64 @@ class _TransitionView(HazardView):
     """One transition's hazard, which is not predicted for times before the start of a prediction."""
 
     refuses_earlier_times = True
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class MultiStateSpecification(Specification):
+    name = "MultiState"
+    transitions: Sequence[str] | Mapping[str, str | None]
+    exact: Sequence[object] = ()
+    censored: Mapping[Any, Sequence[object]] | None = None
+    misclassified: Sequence[str] | None = None
+    first_state: str = "known"
+    baseline: Baseline | Mapping[str, Baseline] = Exponential()
+    shared: Shared = ()
+    covariates_from: str | None = None
+    time_effects: Mapping[Any, Piecewise | Spline] | None = None
+
+    def check(self) -> None:
+        if isinstance(self.transitions, str) or not isinstance(self.transitions, Sequence | Mapping):
+            raise DataError("transitions lists the direct moves, as in transitions=['1->2', '2->1', '2->3'].")
+        check_choice("first_state", self.first_state, ("known", "estimated"))
+
+    def accepts(self) -> dict[str, Any]:
+        other_terms = [terms for terms in _right_sides(self.graph, self.transitions).values() if terms is not None]
+        return {"responses": ("states",), "other_terms": other_terms, "changing_covariates": True}
+
+    @property
+    def graph(self) -> Graph:
+        misclassified = () if self.misclassified is None else self.misclassified
+        return Graph(self.transitions, self.exact, self.censored or {}, misclassified)
+
+    def describe(self, cohort: Cohort) -> MultiStateDescription:
+        graph = self.graph
+        right_sides = _right_sides(graph, self.transitions)
+        visits = _check_visits(cohort, graph, self.first_state == "known")
+
+        layout = self.layout(with_parts=True)
+        parts = add_parts(layout, cohort, right_sides, self.shared, _timing(cohort, graph, self.time_effects))
+        _check_used(self.time_effects, parts)
+        hazards = _add_hazards(layout, cohort, visits, parts, self.baseline)
+        readings = Readings(layout, cohort, visits)
+        parameters = ReadingParameters(layout, self.priors, readings)
+        chain = _chain(cohort, readings, hazards)
+        curves = Curves(cohort, parameters, hazards, _views(chain), first_states=_first_states(visits, chain.initial))
+        timeline = Timeline.of(curves, chain.stretches.cuts)
+
+        problem = (
+            HiddenProblem(curves, readings, timeline) if visits.hidden else MultiStateProblem(curves, visits, timeline)
+        )
+        return MultiStateDescription(
+            specification=self,
+            cohort=cohort,
+            problem=problem,
+            outcomes=PanelOutcomes(curves, readings, timeline, chain),
+            states=chain,
+            groups=curves.term_groups,
+            lines=_summary_lines(cohort, visits, chain, parts) + readings.describe(),
+            notes=visits.notes + cluster_notes(cohort, parameters.terms),
+            remedy="Try baseline=Piecewise(), with breaks from {start:.4g} to {stop:.4g}, and see plot_ppc().",
+        )
 
 
 class MultiState(SurvivalModel[MultiStateFit]):
@@ -84,6 +144,9 @@ class MultiState(SurvivalModel[MultiStateFit]):
     >>> chances = fit.transition_probabilities({"treated": [1]}, [5])
     """
 
+    _specification = MultiStateSpecification
+    _result = MultiStateFit
+
     def __init__(
         self,
         formula: str,
@@ -105,61 +168,7 @@ class MultiState(SurvivalModel[MultiStateFit]):
         cluster: str | None = None,
         offset: str | None = None,
     ) -> None:
-        if isinstance(transitions, str) or not isinstance(transitions, Sequence | Mapping):
-            raise DataError("transitions lists the direct moves, as in transitions=['1->2', '2->1', '2->3'].")
-        check_choice("first_state", first_state, ("known", "estimated"))
-        graph = Graph(transitions, exact, censored or {}, () if misclassified is None else misclassified)
-        right_sides = _right_sides(graph, transitions)
-        keywords = Keywords(
-            missing=missing,
-            weights=weights,
-            strata=strata,
-            cluster=cluster,
-            offset=offset,
-            covariates_from=covariates_from,
-        )
-        cohort = Cohort(
-            formula,
-            data,
-            user="MultiState",
-            responses=("states",),
-            other_terms=[terms for terms in right_sides.values() if terms is not None],
-            changing_covariates=True,
-            **keywords,
-        )
-        visits = _check_visits(cohort, graph, first_state == "known")
-
-        layout = Layout(with_parts=True)
-        parts = add_parts(layout, cohort, right_sides, shared, _timing(cohort, graph, time_effects))
-        _check_used(time_effects, parts)
-        hazards = _add_hazards(layout, cohort, visits, parts, baseline)
-        readings = Readings(layout, cohort, visits)
-        parameters = ReadingParameters(layout, priors, readings)
-        chain = _chain(cohort, readings, hazards)
-        curves = Curves(cohort, parameters, hazards, _views(chain), first_states=_first_states(visits, chain.initial))
-        timeline = Timeline.of(curves, chain.stretches.cuts)
-
-        options: dict[str, object] = {"transitions": transitions, "exact": exact, "censored": censored}
-        options |= {"baseline": baseline, "shared": shared, "time_effects": time_effects, "priors": priors}
-        if visits.hidden:
-            options |= {"misclassified": list(misclassified or ()), "first_state": first_state}
-            problem: MultiStateProblem = HiddenProblem(curves, readings, timeline)
-        else:
-            problem = MultiStateProblem(curves, visits, timeline)
-        description = MultiStateDescription(
-            name="MultiState",
-            formula=formula,
-            keywords={**options, **keywords},
-            cohort=cohort,
-            problem=problem,
-            outcomes=PanelOutcomes(curves, readings, timeline, chain),
-            states=chain,
-            groups=curves.term_groups,
-            lines=_summary_lines(cohort, visits, chain, parts) + readings.describe(),
-            notes=visits.notes + cluster_notes(cohort, parameters.terms),
-            remedy="Try baseline=Piecewise(), with breaks from {start:.4g} to {stop:.4g}, and see plot_ppc().",
-        )
-        super().__init__(description, MultiStateFit)
+        super().__init__(locals())
 
 
 def _right_sides(graph: Graph, transitions: Sequence[str] | Mapping[str, str | None]) -> dict[str, str | None]:

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import pandas as pd
 
-from ..._data.cohort import Cohort, Keywords
+from ..._data.cohort import Cohort
 from ..._data.formula.covariates import Covariates
 from ..._data.formula.design import MAX_CELLS
 from ..._helpers.common import DataError
 from ..._helpers.types import Data
-from ..._inference.parameters.layout import Layout
 from ..._inference.parameters.parameters import Parameters
-from ..._results.description import Description
+from ..._results.description import Description, Specification
 from ..._results.equation_fit import EquationFit
 from ..base import Priors, cluster_notes
 from ..equations import EquationModel
@@ -42,6 +42,37 @@ class PairwiseFit(EquationFit):
         ]
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PairwiseSpecification(Specification):
+    name = "PairwiseCox"
+
+    def check(self) -> None:
+        if self.entry is not None:
+            raise DataError(
+                "The order of a pair is not logistic under late entry. Use ProportionalHazards with entry=."
+            )
+
+    def describe(self, cohort: Cohort) -> Description:
+        if cohort.total > MAX_SUBJECTS:
+            raise DataError(
+                f"PairwiseCox compares every pair, and takes up to {MAX_SUBJECTS:,} subjects, not {cohort.total:,}. "
+                "Use ProportionalHazards with baseline=Steps()."
+            )
+        rows = cohort.expanded("PairwiseCox")
+        covariates = cohort.encoded()
+        _check_pairs(cohort, covariates)
+        layout = self.layout()
+        layout.add_coefficients("coef", covariates.names, 1 / covariates.spread)
+        equations = PairEquations(Parameters(layout, self.priors), cohort, rows, covariates)
+        return Description(
+            specification=self,
+            cohort=cohort,
+            problem=equations,
+            groups=covariates.groups,
+            notes=cluster_notes(cohort, len(covariates.names)),
+        )
+
+
 class PairwiseCox(EquationModel[PairwiseFit]):
     """Log hazard ratios from the pairs of subjects whose order is certain, without a baseline.
 
@@ -63,6 +94,9 @@ class PairwiseCox(EquationModel[PairwiseFit]):
     >>> fit = bic.PairwiseCox("interval(left, right) ~ treatment", data).fit()
     """
 
+    _specification = PairwiseSpecification
+    _result = PairwiseFit
+
     def __init__(
         self,
         formula: str,
@@ -75,33 +109,7 @@ class PairwiseCox(EquationModel[PairwiseFit]):
         strata: str | Sequence[str] | None = None,
         cluster: str | None = None,
     ) -> None:
-        if entry is not None:
-            raise DataError(
-                "The order of a pair is not logistic under late entry. Use ProportionalHazards with entry=."
-            )
-        keywords = Keywords(missing=missing, weights=weights, strata=strata, cluster=cluster)
-        cohort = Cohort(formula, data, user="PairwiseCox", **keywords)
-        if cohort.total > MAX_SUBJECTS:
-            raise DataError(
-                f"PairwiseCox compares every pair, and takes up to {MAX_SUBJECTS:,} subjects, not {cohort.total:,}. "
-                "Use ProportionalHazards with baseline=Steps()."
-            )
-        rows = cohort.expanded("PairwiseCox")
-        covariates = cohort.encoded()
-        _check_pairs(cohort, covariates)
-        layout = Layout()
-        layout.add_coefficients("coef", covariates.names, 1 / covariates.spread)
-        equations = PairEquations(Parameters(layout, priors), cohort, rows, covariates)
-        description = Description(
-            name="PairwiseCox",
-            formula=formula,
-            keywords={"priors": priors, **keywords},
-            cohort=cohort,
-            problem=equations,
-            groups=covariates.groups,
-            notes=cluster_notes(cohort, len(covariates.names)),
-        )
-        super().__init__(description, equations, PairwiseFit)
+        super().__init__(locals())
 
 
 def _check_pairs(cohort: Cohort, covariates: Covariates) -> None:

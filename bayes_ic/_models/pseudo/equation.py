@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from ..._baselines.specs import Spline
-from ..._data.choices import Choices, Restored
-from ..._data.cohort import Cohort, Keywords
+from ..._data.choices import Choices
+from ..._data.cohort import Cohort
 from ..._data.formula.covariates import Covariates
 from ..._helpers.common import DataError, listing
 from ..._helpers.types import Array
@@ -25,9 +25,8 @@ from ..._inference.parameters.parameters import Parameters
 from ..._nonparametric import resampling as jackknife
 from ..._nonparametric.turnbull_curve import TurnbullCurve
 from ..equations import Equations, Root
-from ..regression.assembly import describe
 from ..regression.likelihood import RegressionProblem
-from ..regression.options import PH, Options
+from ..regression.specification import PHSpecification
 from .links import Link, LinkLike, read_link
 from .quantities import InfluenceValues
 
@@ -66,10 +65,9 @@ class Pooled:
         A stiff spline has its knots at quantiles of the visit times.
         """
         frame = pd.DataFrame({"left": self.distinct.left, "right": self.distinct.right, "count": self.counts})
-        data = Restored(frame, Choices(by_visits=True) if stiff else self.cohort.choices)
-        problem = describe(
-            PH, "interval(left, right) ~ 1", data, Keywords(weights="count"), Options(Spline())
-        ).regression
+        specification = PHSpecification(formula="interval(left, right) ~ 1", baseline=Spline(), weights="count")
+        choices = Choices(by_visits=True) if stiff else self.cohort.choices  # a saved fit keeps these knots too
+        problem = specification.describe(specification.read(frame, choices)).regression
         return problem, problem.maximise(problem.objective(False)).point
 
     def refit_npmle(self, times: Array) -> Refit:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..._data.cohort import Cohort, Keywords
+from ..._data.cohort import Cohort
 from ..._data.formula.covariates import Covariates
 from ..._data.formula.design import lone_terms
 from ..._data.responses.intervals import check_informative
@@ -19,6 +20,7 @@ from ..._inference.parameters.layout import Layout
 from ..._inference.parameters.parameters import Parameters
 from ..._inference.priors.priors import Prior
 from ..._nonparametric import emicm
+from ..._results.description import Specification
 from ..base import Priors, cluster_notes, noted
 from ..equations import EquationModel
 from .equation import Pooled, PseudoEquations, PseudoValues
@@ -29,6 +31,71 @@ from .visits import dependence_of_visits
 
 MAX_TIMES = 50
 _PERCENTILES = (0.45, 0.5, 0.55)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PseudoSpecification(Specification):
+    name = "PseudoObservations"
+    cause: str | int | None = None
+    horizon: float | None = None
+    transform: str = "outside"
+    link: LinkLike | None = None
+    times: ArrayLike | None = None
+    correlation: str = "ar1"
+    curve: str | None = None
+    algorithm: str = "emicm"
+
+    def check(self) -> None:
+        check_choice("transform", self.transform, ("inside", "outside"))
+        check_choice("correlation", self.correlation, gee.CORRELATIONS)
+        check_choice("curve", self.curve, (None, "npmle", "spline"))
+        check_choice("algorithm", self.algorithm, emicm.ALGORITHMS)
+        if self.entry is not None:
+            raise DataError("Pseudo-observations are biased under late entry. Use ProportionalHazards with entry=.")
+        if self.of_survival and self.strata is not None:
+            raise DataError(
+                f"Pseudo-observations of survival come from one pooled curve. Put C({self.strata}) in the formula "
+                "instead of strata=."
+            )
+
+    def accepts(self) -> dict[str, Any]:
+        return {"causes": True}
+
+    @property
+    def of_survival(self) -> bool:
+        return self.cause is None and self.horizon is None
+
+    def describe(self, cohort: Cohort) -> PseudoDescription:
+        link = self.link
+        if link is None:
+            link = "ph" if self.horizon is None else "identity"
+        check_informative(cohort.intervals)
+        covariates = cohort.encoded(within_strata=False)
+        if self.of_survival:
+            target = _survival(cohort, self.transform, link, self.times, self.curve or "npmle", self.algorithm)
+        else:
+            target = _other_quantity(
+                cohort, self.cause, self.horizon, self.transform, link, self.times, self.curve, len(covariates.names)
+            )
+        link_function = read_link(target.link)
+        parameters = _parameters(link_function, covariates, len(target.values.times), self.priors)
+        equations = PseudoEquations(
+            parameters, target.values, covariates, target.link, self.transform == "inside", self.correlation
+        )
+        notes = [*target.notes, *_lone_term_notes(cohort, covariates)]
+        notes += map(noted, dependence_of_visits(cohort, covariates))
+        return PseudoDescription(
+            specification=self,
+            cohort=cohort,
+            problem=equations,
+            groups=covariates.groups,
+            ratio=link_function.ratio,
+            meaning=f"Coefficients are {link_function.meaning}.",
+            lines=target.lines,
+            notes=notes + cluster_notes(cohort, parameters.terms),
+            times=target.values.times,
+            values=target.values,
+        )
 
 
 class PseudoObservations(EquationModel[PseudoFit]):
@@ -78,6 +145,10 @@ class PseudoObservations(EquationModel[PseudoFit]):
     >>> months_gained = bic.PseudoObservations("interval(left, right) ~ treatment", data, horizon=36).fit().coef
     """
 
+    _description: PseudoDescription
+    _specification = PseudoSpecification
+    _result = PseudoFit
+
     def __init__(
         self,
         formula: str,
@@ -98,56 +169,12 @@ class PseudoObservations(EquationModel[PseudoFit]):
         strata: str | Sequence[str] | None = None,
         cluster: str | None = None,
     ) -> None:
-        check_choice("transform", transform, ("inside", "outside"))
-        check_choice("correlation", correlation, gee.CORRELATIONS)
-        check_choice("curve", curve, (None, "npmle", "spline"))
-        check_choice("algorithm", algorithm, emicm.ALGORITHMS)
-        if entry is not None:
-            raise DataError("Pseudo-observations are biased under late entry. Use ProportionalHazards with entry=.")
-        of_survival = cause is None and horizon is None
-        if of_survival and strata is not None:
-            raise DataError(
-                f"Pseudo-observations of survival come from one pooled curve. Put C({strata}) in the formula instead "
-                "of strata=."
-            )
-        if link is None:
-            link = "ph" if horizon is None else "identity"
-        keywords = Keywords(missing=missing, weights=weights, cluster=cluster)
-        if strata is not None:
-            keywords["strata"] = strata
-        cohort = Cohort(formula, data, user="PseudoObservations", causes=True, **keywords)
-        check_informative(cohort.intervals)
-        covariates = cohort.encoded(within_strata=False)
-        if of_survival:
-            curve = curve or "npmle"
-            target = _survival(cohort, transform, link, times, curve, algorithm)
-        else:
-            target = _other_quantity(cohort, cause, horizon, transform, link, times, curve, len(covariates.names))
-        self.times = target.values.times
-        link_function = read_link(target.link)
-        parameters = _parameters(link_function, covariates, len(self.times), priors)
-        equations = PseudoEquations(
-            parameters, target.values, covariates, target.link, transform == "inside", correlation
-        )
-        notes = [*target.notes, *_lone_term_notes(cohort, covariates)]
-        notes += map(noted, dependence_of_visits(cohort, covariates))
-        options = {"transform": transform, "link": link, "times": times, "correlation": correlation, "curve": curve}
-        quantity = {} if of_survival else {"cause": cause, "horizon": horizon}
-        description = PseudoDescription(
-            name="PseudoObservations",
-            formula=formula,
-            keywords={**quantity, **options, "algorithm": algorithm, "priors": priors, **keywords},
-            cohort=cohort,
-            problem=equations,
-            groups=covariates.groups,
-            ratio=link_function.ratio,
-            meaning=f"Coefficients are {link_function.meaning}.",
-            lines=target.lines,
-            notes=notes + cluster_notes(cohort, parameters.terms),
-            times=self.times,
-        )
-        super().__init__(description, equations, PseudoFit)
-        self._values = target.values
+        super().__init__(locals())
+
+    @property
+    def times(self) -> Array:
+        """The times of the pseudo-values, or the horizon."""
+        return self._description.times
 
     @property
     def pseudo_values(self) -> pd.DataFrame:
@@ -169,7 +196,9 @@ class PseudoObservations(EquationModel[PseudoFit]):
         """
         cohort = self._description.cohort
         labels = {"subject": cohort.labels.repeat(len(self.times)), "time": np.tile(self.times, cohort.size)}
-        return pd.DataFrame(labels | {name: values.ravel() for name, values in self._values.columns().items()})
+        return pd.DataFrame(
+            labels | {name: values.ravel() for name, values in self._description.values.columns().items()}
+        )
 
 
 @dataclass(frozen=True)

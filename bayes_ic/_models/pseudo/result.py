@@ -19,7 +19,7 @@ from ..._results.equation_fit import EquationFit
 from ..._results.intervals.uncertainty import sampling_variance
 from ..._results.predict.predictor import tidy
 from ..._results.solution import Solution
-from .equation import PseudoEquations
+from .equation import PseudoEquations, PseudoValues
 from .links import read_link
 from .quantities import InfluenceValues
 from .scoring import PseudoScoring
@@ -31,6 +31,7 @@ class PseudoDescription(Description):
 
     problem: PseudoEquations
     times: Array
+    values: PseudoValues | InfluenceValues
 
 
 _NAMES = {

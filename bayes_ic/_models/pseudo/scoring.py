@@ -21,12 +21,12 @@ class PseudoScoring(Scoring):
     """Scores a regression on pseudo-observations. It has no likelihood, and so no log score."""
 
     @property
-    def keywords(self) -> Mapping[str, object]:
+    def held_in_folds(self) -> Mapping[str, object]:
         """The keywords for a fold's model. They fix the times, so that every fold predicts at the same ones."""
-        return {**self.description.keywords, "times": self.description.times.tolist()}
+        return {"times": self.description.times.tolist()}
 
     def sample(self, data: Data | None) -> Sample:
-        if "cause" in self.description.cohort.response.columns or self.description.keywords.get("horizon") is not None:
+        if "cause" in self.description.cohort.response.columns or self.description.specification.horizon is not None:
             raise DataError(
                 "Pseudo-observations are scored as a regression of survival, without cause= or horizon=. For a cause's "
                 "incidence, score CompetingRisks."

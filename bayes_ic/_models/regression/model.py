@@ -5,13 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 from ..._baselines.specs import Baseline, Piecewise, Spline, Weibull
-from ..._data.cohort import Keywords
 from ..._helpers.types import Data
 from ..base import Priors, SurvivalModel
 from .accuracy import Assay
-from .assembly import describe
-from .options import ADDITIVE, AFT, PH, PO, Options
 from .result import HazardsFit, RegressionFit
+from .specification import AdditiveSpecification, AFTSpecification, PHSpecification, POSpecification
 
 
 class ProportionalHazards(SurvivalModel[HazardsFit]):
@@ -69,6 +67,9 @@ class ProportionalHazards(SurvivalModel[HazardsFit]):
     {'treatment[T.RCT]': 0.89}
     """
 
+    _specification = PHSpecification
+    _result = HazardsFit
+
     def __init__(
         self,
         formula: str,
@@ -91,12 +92,7 @@ class ProportionalHazards(SurvivalModel[HazardsFit]):
         cluster: str | None = None,
         offset: str | None = None,
     ) -> None:
-        keywords = Keywords(
-            missing=missing, entry=entry, weights=weights, strata=strata, cluster=cluster, offset=offset, cutoff=cutoff
-        )
-        keywords["covariates_from"] = covariates_from
-        options = Options(baseline, priors, cure, recruited, frailty, time_effects, assay, prevalent)
-        super().__init__(describe(PH, formula, data, keywords, options), HazardsFit)
+        super().__init__(locals())
 
 
 class ProportionalOdds(SurvivalModel[RegressionFit]):
@@ -121,6 +117,9 @@ class ProportionalOdds(SurvivalModel[RegressionFit]):
     {'treatment[T.RCT]': 0.98}
     """
 
+    _specification = POSpecification
+    _result = RegressionFit
+
     def __init__(
         self,
         formula: str,
@@ -141,12 +140,7 @@ class ProportionalOdds(SurvivalModel[RegressionFit]):
         cluster: str | None = None,
         offset: str | None = None,
     ) -> None:
-        keywords = Keywords(
-            missing=missing, entry=entry, weights=weights, strata=strata, cluster=cluster, offset=offset, cutoff=cutoff
-        )
-        keywords["covariates_from"] = covariates_from
-        options = Options(baseline, priors, cure, recruited, assay=assay, prevalent=prevalent)
-        super().__init__(describe(PO, formula, data, keywords, options), RegressionFit)
+        super().__init__(locals())
 
 
 class AdditiveHazards(SurvivalModel[RegressionFit]):
@@ -170,6 +164,9 @@ class AdditiveHazards(SurvivalModel[RegressionFit]):
     >>> fit = bic.AdditiveHazards("interval(left, right) ~ treated", data, baseline=bic.Exponential()).fit()
     """
 
+    _specification = AdditiveSpecification
+    _result = RegressionFit
+
     def __init__(
         self,
         formula: str,
@@ -187,12 +184,7 @@ class AdditiveHazards(SurvivalModel[RegressionFit]):
         cluster: str | None = None,
         offset: str | None = None,
     ) -> None:
-        keywords = Keywords(
-            missing=missing, entry=entry, weights=weights, strata=strata, cluster=cluster, offset=offset
-        )
-        keywords["covariates_from"] = covariates_from
-        options = Options(baseline, priors, assay=assay, prevalent=prevalent)
-        super().__init__(describe(ADDITIVE, formula, data, keywords, options), RegressionFit)
+        super().__init__(locals())
 
 
 class AcceleratedFailureTime(SurvivalModel[RegressionFit]):
@@ -218,6 +210,9 @@ class AcceleratedFailureTime(SurvivalModel[RegressionFit]):
     {'treatment[T.RCT]': -0.56}
     """
 
+    _specification = AFTSpecification
+    _result = RegressionFit
+
     def __init__(
         self,
         formula: str,
@@ -237,8 +232,4 @@ class AcceleratedFailureTime(SurvivalModel[RegressionFit]):
         cluster: str | None = None,
         offset: str | None = None,
     ) -> None:
-        keywords = Keywords(
-            missing=missing, entry=entry, weights=weights, strata=strata, cluster=cluster, offset=offset, cutoff=cutoff
-        )
-        options = Options(baseline, priors, cure, recruited, assay=assay, prevalent=prevalent)
-        super().__init__(describe(AFT, formula, data, keywords, options), RegressionFit)
+        super().__init__(locals())

@@ -1,27 +1,33 @@
-"""The links and options of the regressions, and the few pairs of options that cannot go together."""
+"""The keywords of the regressions, and the few pairs of options that cannot go together."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ..._baselines import specs
 from ..._baselines.specs import Baseline, Steps
 from ..._data.cohort import Cohort
+from ..._data.responses.intervals import Intervals
+from ..._data.responses.screening import Screening
 from ..._hazards.time_effects import Shapes
 from ..._helpers.common import DataError
-from ..._results.description import TRY_DEFAULT_KNOTS
-from ..base import Priors
+from ..._results.description import Specification
 from .accuracy import Assay, check_probability
+from .components import Censoring, Scheme
 
 
-@dataclass(frozen=True)
-class Options:
-    """A regression's keywords that are about the model and not about the data."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Options(Specification):
+    """A regression's keywords. `link` says how covariates act, and `baselines` which kinds it takes."""
 
+    link: ClassVar[str]
+    baselines: ClassVar[tuple[type[Baseline], ...]]
     baseline: Baseline
-    priors: Priors | None = None
+    covariates_from: str | None = None
+    cutoff: str | None = None
     cure: str | None = None
     recruited: str | None = None
     frailty: str = "lognormal"
@@ -35,7 +41,7 @@ class Options:
         return {name: value for name in ("cure", "prevalent") if isinstance(value := getattr(self, name), str)}
 
     def check(self) -> None:
-        """Refuse values of the wrong kind."""
+        specs.check_baseline(self.baseline, self.baselines, self.name)
         if not isinstance(self.cure, str | None):
             raise DataError(f"cure takes a right side, such as '1' or 'treated + age', not {self.cure!r}.")
         if isinstance(self.prevalent, str | None):
@@ -43,42 +49,18 @@ class Options:
         if check_probability("prevalent", self.prevalent, "or a right side such as '1' or 'age'") == 1:
             raise DataError("prevalent=1 would leave nobody at risk. To estimate one share, write '1' in quotes.")
 
+    def scheme(self, intervals: Intervals) -> Scheme:
+        """Return how the event was observed. Any cutoff and uncertain origin wrap this scheme."""
+        return Censoring(intervals)
 
-@dataclass(frozen=True)
-class Link:
-    """How covariates act in one `model`: the `baselines` and `options` that it takes, and the words for its results."""
-
-    name: str
-    model: str
-    baselines: tuple[type[Baseline], ...]
-    options: tuple[str, ...]
-    ratio: str | None
-    meaning: str
-    remedy: str = f"{TRY_DEFAULT_KNOTS} Steps() assumes no shape."
-
-
-_USUAL = ("baseline", "priors", "cure", "recruited", "assay", "prevalent")
-_ANY = (*specs.SMOOTH, Steps)
-PH = Link("ph", "ProportionalHazards", _ANY, (*_USUAL, "frailty", "time_effects"), "hazard_ratio", "log hazard ratios")
-PO = Link("po", "ProportionalOdds", _ANY, _USUAL, "odds_ratio", "log odds ratios of failure")
-ADDITIVE = Link(
-    "additive",
-    "AdditiveHazards",
-    specs.LINEAR,
-    ("baseline", "priors", "assay", "prevalent"),
-    None,
-    "hazard differences per unit of time",
-    TRY_DEFAULT_KNOTS,
-)
-AFT = Link(
-    "aft",
-    "AcceleratedFailureTime",
-    (*specs.FAMILIES, specs.Exponential),
-    _USUAL,
-    "time_ratio",
-    "log time ratios: a positive one means a later event",
-    "Try another family, or ProportionalHazards, whose default baseline follows the events.",
-)
+    def accepts(self) -> dict[str, Any]:
+        return {
+            "changing_covariates": self.link in ("ph", "additive"),
+            "random_effects": self.link != "additive",
+            "windows": self.link != "additive",
+            "other_terms": list(self.right_sides.values()),
+            "screening": Screening(self.assay is not None, self.prevalent is not None),
+        }
 
 
 def check_together(cohort: Cohort, options: Options) -> None:

@@ -224,7 +224,7 @@ class HazardsFit(RegressionFit, VaryingEffectsFit):
         """
         description = self._solution.description
         if (
-            description.options.cure is not None
+            description.specification.cure is not None
             or description.cohort.windows is not None
             or description.cohort.screening
         ):
@@ -252,7 +252,7 @@ def _trend_statistics(description: RegressionDescription) -> list[float]:
     covariates = description.regression.hazard.part.covariates
     trends = TimeEffects.trends(covariates, description.cohort)
     regression = assemble(
-        "ph", description.curves.effects, covariates, trends, replace(description.options, priors=None)
+        replace(description.specification, priors=None), description.curves.effects, covariates, trends
     )
     problem = with_random_effects(regression)
     objective = problem.objective(False)

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from ..._baselines.specs import Spline
-from ..._data.cohort import Keywords
 from ..._data.responses.intervals import Intervals
 from ..._hazards.outcomes import Outcomes
 from ..._hazards.profiles import Profiles
@@ -16,18 +15,20 @@ from ..._helpers.common import DataError
 from ..._helpers.types import Array, Data
 from ..._inference.autodiff.log_likelihood import Terms
 from ..._inference.priors.priors import Prior
+from ..._results.description import build
 from ..._results.validation.samples import Sample
-from ..._results.validation.scoring import BySubject, Scoring, Target, with_subjects
-from .assembly import describe
+from ..._results.validation.scoring import REFERENCE_COLUMNS, BySubject, Scoring, Target, with_subjects
 from .components import Censoring
-from .options import PH, Options
+from .specification import PHSpecification
 
 
 def flexible_hazards(frame: pd.DataFrame, side: str, prior: Prior) -> Scoring:
     """Return the default reference for one event: proportional hazards with a spline baseline for each group."""
-    keywords = Keywords(entry="entry", weights="weight", strata="group")
-    options = Options(Spline(), None if side == "1" else prior)
-    return RegressionScoring(None, describe(PH, f"interval(left, right) ~ {side}", frame, keywords, options))
+    priors = None if side == "1" else prior
+    specification = PHSpecification(
+        formula=f"interval(left, right) ~ {side}", baseline=Spline(), priors=priors, **REFERENCE_COLUMNS
+    )
+    return RegressionScoring(build(specification, frame))
 
 
 class RegressionScoring(Scoring):

@@ -130,7 +130,7 @@ def _remedy(description: SurvivalDescription) -> str:
     """Return what to do about a misfit from `start` to `stop`, given the baseline that was fitted."""
     if not description.remedy.startswith(TRY_DEFAULT_KNOTS):
         return description.remedy
-    if description.keywords.get("baseline") in (Spline(), Piecewise()):
+    if description.specification.keywords.get("baseline") in (Spline(), Piecewise()):
         return "Give the baseline more knots from {start:.4g} to {stop:.4g}."
     return "Try baseline=Spline(), whose knots follow the events."
 

@@ -220,7 +220,7 @@ def _unspanned_contrasts(members: Array, matrix: Array, strata: Array) -> Array:
 
 def _priors_by_term(description: Description) -> dict[Any, Prior]:
     """Return the user's priors with each coefficient named, so that a prior for all of them reaches no new one."""
-    priors = description.keywords.get("priors")
+    priors = description.specification.priors
     named = {name: prior for name, prior in priors.items() if name != "coef"} if isinstance(priors, Mapping) else {}
     parameters = description.parameters
     return named | {parameters.index[k]: prior for k, prior in parameters.given.items() if isinstance(k, int)}
@@ -234,7 +234,7 @@ def _extended_keywords(description: Description, interactions: Mapping[str, Inte
             return {name: extended(text) for name, text in right.items()}
         return right + interactions[right].text if isinstance(right, str) and right in interactions else right
 
-    keywords: Mapping[str, Any] = description.keywords
+    keywords = description.specification.keywords
     changed = {name: extended(value) if name in _RIGHT_SIDES else value for name, value in keywords.items()}
     if keywords.get("priors"):
         changed["priors"] = _priors_by_term(description)
@@ -276,7 +276,7 @@ def _refitted(
     formula = description.formula + (interactions[cohort.right].text if cohort.right in interactions else "")
     try:
         with ignoring(UserWarning):  # the warnings on the data were given when the model was first built
-            extended = type(model)(formula, frame, **_extended_keywords(description, interactions))
+            extended = model._rebuilt(frame, formula=formula, **_extended_keywords(description, interactions))
     except DataError as error:
         raise DataError(f"The interaction of {variable!r} and {groups.name!r} cannot be fitted. {error}") from None
     if isinstance(estimate, Laplace):

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._data.cohort import Cohort, Keywords
+from ..._data.cohort import Cohort
 from ..._data.formula.design import categorical_columns
 from ..._data.formula.parsing import split_sides
 from ..._data.table import CODED, Table, as_frame
@@ -78,9 +78,6 @@ def read_cohort(description: Description, data: Data, other_columns: Sequence[st
     groups = [name for groups in fitted.groups for name in groups.term.columns if name in frame.columns]
     categories = set(groups).union(*map(categorical_columns, fitted.rights))
     terms = [f"C(`{name}`)" if name in categories else f"`{name}`" for name in [*fitted.covariates, *groups]]
-    keywords: dict[str, Any] = {
-        name: value for name, value in description.keywords.items() if name in Keywords.__annotations__
-    }
     return Cohort(
         f"{split_sides(description.formula)[0]} ~ {' + '.join(terms) or '1'}",
         frame,
@@ -90,7 +87,7 @@ def read_cohort(description: Description, data: Data, other_columns: Sequence[st
         changing_covariates=True,
         causes=True,
         windows=True,
-        **keywords,
+        **description.specification.data_keywords,
     )
 
 

@@ -84,8 +84,12 @@ def _with_known_shifts(profiles: Profiles) -> Profiles:
     return replace(profiles, shifts=shifts)
 
 
+REFERENCE_COLUMNS: dict[str, Any] = {"entry": "entry", "weights": "weight", "strata": "group"}
+"""The keywords that name the columns of the frame to which a default reference is fitted."""
+
+
 class Scoring:
-    """How one model's predictions are scored. `kind` is the model's class.
+    """How one model's predictions are scored.
 
     A subclass states the methods that raise `NotImplementedError`, which take any random effects as known.
     """
@@ -99,8 +103,7 @@ class Scoring:
     other_columns: Sequence[str] = ()
     """The columns that its records need beside the response."""
 
-    def __init__(self, kind: Any, description: Description) -> None:
-        self.kind = kind
+    def __init__(self, description: Description) -> None:
         self.description: Any = description
 
     @property
@@ -109,9 +112,9 @@ class Scoring:
         return self.description.curves
 
     @property
-    def keywords(self) -> Mapping[str, object]:
-        """The keywords with which the model is rebuilt on a part of its data."""
-        return self.description.keywords
+    def held_in_folds(self) -> Mapping[str, object]:
+        """The keywords to set when the model is rebuilt on a part of its data, so that it predicts the same thing."""
+        return {}
 
     @property
     def log_score_kind(self) -> object:
@@ -313,7 +316,7 @@ def _check_cohort(cohort: Cohort) -> None:
 def scoring_of(model: Any) -> Scoring:
     """Return how a model is scored, or refuse a model that cannot be."""
     description = model._description
-    misread = [name for name in ("assay", "prevalent") if description.keywords.get(name) is not None]
+    misread = [name for name in ("assay", "prevalent") if getattr(description.specification, name, None) is not None]
     if misread or "at_entry" in description.cohort.response.columns:
         raise DataError(
             f"With {[*misread, 'at_entry'][0]}= a subject's rows are not an interval that holds a new, true event, so "
@@ -324,4 +327,4 @@ def scoring_of(model: Any) -> Scoring:
             f"{description.name} does not predict the risk of an event that scores could judge. Use a regression "
             "such as ProportionalHazards, or CompetingRisks or IllnessDeath."
         )
-    return model._result._scoring(type(model), description)
+    return model._result._scoring(description)

@@ -9,14 +9,13 @@ does. Data that the model refuses, such as those without events, are drawn again
 from __future__ import annotations
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 import bayes_ic as bic
-from bayes_ic._data.choices import Restored
+from bayes_ic._results.description import build
 from models.common import Run
 from models.validation.real_curves.designs import STUDIES, bracketed
 from models.validation.real_curves.reproduce import FORMULA
@@ -31,7 +30,7 @@ def main() -> None:
     rng = np.random.default_rng(0)
     first = STUDIES["burst, 24 subjects"].draw(rng)
     template = bic.ProportionalHazards(FORMULA, first)
-    choices = replace(template._refined.cohort.choices, refined=False)
+    choices = template._refined.cohort.choices
     prior = template.prior_predictive(10 * run.options.replicates, seed=0)
     truths = np.hstack([prior.prior["coef"][0], prior.prior["baseline"][0]])
     ranks = []
@@ -39,7 +38,9 @@ def main() -> None:
     for number, times in enumerate(prior.prior_predictive["event_time"].to_numpy()[0]):
         left, right = bracketed(rng, times, 2, 0.5, np.full(len(times), 30.0))
         try:
-            model = bic.ProportionalHazards(FORMULA, Restored(first.assign(left=left, right=right), choices))
+            model = template._of(
+                build(template._description.specification, first.assign(left=left, right=right), choices)
+            )
         except bic.DataError:
             continue
         post = model.sample(THINNING * RANKED_DRAWS, tune=200, chains=1, seed=number, progressbar=False)
