@@ -19,6 +19,11 @@ sampled: bic.results.IllnessDeathFit = bic.IllnessDeath("", data).sample()
 grid = bic.InformativeCensoring("", data, copula=bic.Gumbel(0.2), follow_up=60).sensitivity([0, 0.2])
 grid.tipping_point()
 grid.tiping_point()  # wrong
+loaded = bic.load("fit.nc")
+loaded.survival(times=1)
+if isinstance(loaded, bic.results.HazardsFit):
+    loaded.time_effect()
+    loaded.time_efect()  # wrong
 bic.ProportionalHazard  # wrong
 """
 

@@ -16,8 +16,10 @@ from .._helpers.warning_filters import ignoring
 from .._inference.estimates import Laplace
 from .._results import inference_data
 from .._results.description import Description, SurvivalDescription, build
+from .._results.equation_fit import EquationFit
 from .._results.fit import attach, solution_of
 from .._results.solution import Solution
+from .._results.survival import SurvivalFit
 from .._storage import codec, saved_file
 from .base import Model, restored
 from .copula import grid_file
@@ -74,7 +76,7 @@ def _result(model: Any, saved: saved_file.Saved) -> Any:
     return fit
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str]) -> SurvivalFit | EquationFit | Sensitivity:
     """Read a fit or a sensitivity grid that `save` wrote. Nothing is refitted, and no code from the file is run.
 
     Parameters
@@ -85,7 +87,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     Returns
     -------
     Fit or Sensitivity
-        The saved result, with its model and all its methods.
+        The saved result, with its model and all its methods. For a type checker, narrow it with `isinstance`.
 
     Examples
     --------

@@ -11,7 +11,6 @@ from .._inference.estimates import Draws
 from .description import Description
 from .display.printing import ERRORS
 from .fit import Fit, solution_of
-from .validation.scored_fit import ScoredFit
 
 
 def lacks(description: Description, what: str) -> DataError:
@@ -31,7 +30,7 @@ def _unavailable(what: str) -> Callable[..., Any]:
     return refuse
 
 
-class EquationFit(ScoredFit):
+class EquationFit(Fit):
     """The result of an estimating equation.
 
     There is no likelihood, so `loglik` is NaN and any method that needs a likelihood raises `DataError`. After

@@ -1,30 +1,23 @@
-"""The result of a model that has a likelihood: its baseline and its groups."""
+"""The result of a model of event times: its curves, their summaries and their plots."""
 
 from __future__ import annotations
 
-import functools
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from .._helpers import drawing
-from .._helpers.common import check_level
-from .._helpers.types import Array, Axes, Drawn, Grouping, Panels
-from .._inference.parameters.parameters import Parameters
-from .checking import CheckingFit
-from .diagnose import misfit, smoothing
+from .._helpers.common import read_chances, read_time, read_times
+from .._helpers.types import ArrayLike, Axes, Data, Grouping
 from .display import plots
-from .effects import random_effects, spread
-from .validation.scored_fit import ScoredFit
+from .likelihood_fit import LikelihoodFit
+from .predict import contrasts
+from .predict.lifetime import mean_and_sd
+from .predict.predictor import Predictor
+from .row_times import by_row
 
 
-def worth_showing(parameters: Parameters) -> list[bool]:
-    """Return which rows of `parameters()` to print: the spreads and a family's parameters, not a spline's weights."""
-    families = [block.report.parametric for block in parameters.blocks for _ in block.report.names]
-    return [True] * len(parameters.leading_names) + families
-
-
-class SurvivalFit(CheckingFit, ScoredFit):
+class SurvivalFit(LikelihoodFit):
     """The result of a model with a likelihood: a `Fit` that also predicts and checks itself.
 
     Predictions are tidy frames, sorted by row of new data and then by time. `survival` describes the arguments that
@@ -39,143 +32,371 @@ class SurvivalFit(CheckingFit, ScoredFit):
     True
     """
 
-    @functools.cached_property
-    def _misfit(self) -> misfit.Misfit | None:
-        with np.errstate(all="ignore"):
-            return misfit.check(self._solution)
+    def _predictor(
+        self, newdata: Data | None, of: str | None, start: ArrayLike | None, level: float, state: int | None = None
+    ) -> Predictor:
+        """Return the predictor for rows of new data, or without any for the average of the sample."""
+        start = None if start is None else read_time("start", start)
+        profiles = self._solution.description.curves.profiles(newdata, start)
+        return Predictor(self._solution, profiles, of, start, level, state)
 
-    @functools.cached_property
-    def _smoothing(self) -> list[str]:
-        with np.errstate(all="ignore"):
-            return smoothing.notes(self._solution)
+    def _curve(
+        self,
+        kind: str,
+        newdata: Data | None,
+        times: ArrayLike | None,
+        of: str | None,
+        start: ArrayLike | None,
+        level: float,
+    ) -> pd.DataFrame:
+        """Return the tidy frame of one `kind` of curve: "survival", "incidence", "hazard" or "cumulative"."""
+        predictor = self._predictor(newdata, of, start, level)
+        times = predictor.times(times)
+        return predictor.table("time", times, getattr(predictor, kind)(times))
 
-    def parameters(self, level: float = 0.95) -> pd.DataFrame:
-        """The parameters other than the regression coefficients, such as a Weibull baseline's `shape` and `scale`.
+    @by_row
+    def survival(
+        self,
+        newdata: Data | None = None,
+        times: ArrayLike | None = None,
+        *,
+        level: float = 0.95,
+        start: ArrayLike | None = None,
+        of: str | None = None,
+    ) -> pd.DataFrame:
+        """The probability of being event-free at each time.
 
-        A spline or piecewise baseline has a row for each weight. The row's name gives the knots between which it acts.
+        Parameters
+        ----------
+        newdata : frame, optional
+            A row of covariates for each curve. By default the curve is the average of the subjects' own survival
+            curves. The other predictions are then derived from that average curve.
+        times : array_like, optional
+            The times at which to predict. By default there are 101, from `start` to the last observed time.
+        level : float
+            The level of the pointwise confidence or credible intervals.
+        start : float or array_like, optional
+            The prediction is conditional on being event-free at this time. By default it is the earliest entry time.
+            A table, though not a plot or a contrast, also takes a time for each row of new data.
+        of : str, optional
+            The event time to predict, in a model that has several, such as "overall" or "0->1".
 
-        The baseline is that of a subject whose terms are all zero. In some models a change of covariates leaves the
-        baseline's family, as in proportional odds with a Weibull baseline. There it is that of a subject with the mean
+        Returns
+        -------
+        DataFrame
+            The new data's `row` and covariates, `time`, `estimate`, `lower` and `upper`.
+
+        Examples
+        --------
+        >>> import bayes_ic as bic
+        >>> fit = bic.ProportionalHazards("interval(left, right) ~ treatment", bic.datasets.breast_cosmesis()).fit()
+        >>> fit.survival({"treatment": ["RT", "RCT"]}, times=24)["estimate"].round(2).tolist()
+        [0.72, 0.45]
+        """
+        return self._curve("survival", newdata, times, of, start, level)
+
+    @by_row
+    def hazard(
+        self,
+        newdata: Data | None = None,
+        times: ArrayLike | None = None,
+        *,
+        level: float = 0.95,
+        start: ArrayLike | None = None,
+        of: str | None = None,
+    ) -> pd.DataFrame:
+        """The hazard, which is the event rate among those who are still event-free.
+
+        A spline baseline's hazard is held constant after the last observed time.
+
+        Parameters
+        ----------
+        newdata, times, level, start, of
+            As in `survival`.
+
+        Returns
+        -------
+        DataFrame
+            As in `survival`.
+
+        Examples
+        --------
+        >>> import bayes_ic as bic
+        >>> fit = bic.ProportionalHazards("interval(left, right) ~ treatment", bic.datasets.breast_cosmesis()).fit()
+        >>> rates = fit.hazard({"treatment": "RT"}, times=[12, 24])
+        """
+        return self._curve("hazard", newdata, times, of, start, level)
+
+    @by_row
+    def cumulative_hazard(
+        self,
+        newdata: Data | None = None,
+        times: ArrayLike | None = None,
+        *,
+        level: float = 0.95,
+        start: ArrayLike | None = None,
+        of: str | None = None,
+    ) -> pd.DataFrame:
+        """The cumulative hazard, which is minus the logarithm of survival.
+
+        Parameters
+        ----------
+        newdata, times, level, start, of
+            As in `survival`.
+
+        Returns
+        -------
+        DataFrame
+            As in `survival`.
+
+        Examples
+        --------
+        >>> import bayes_ic as bic
+        >>> fit = bic.ProportionalHazards("interval(left, right) ~ treatment", bic.datasets.breast_cosmesis()).fit()
+        >>> totals = fit.cumulative_hazard({"treatment": "RT"}, times=[12, 24])
+        """
+        return self._curve("cumulative", newdata, times, of, start, level)
+
+    @by_row
+    def quantile(
+        self,
+        newdata: Data | None = None,
+        q: ArrayLike = 0.5,
+        *,
+        level: float = 0.95,
+        start: ArrayLike | None = None,
+        of: str | None = None,
+    ) -> pd.DataFrame:
+        """Quantiles of the event time, by default the median.
+
+        A quantile is infinite if the survival curve never falls that far.
+
+        Parameters
+        ----------
+        q : array_like
+            The probabilities of having had the event, between 0 and 1.
+        newdata, level, start, of
+            As in `survival`.
+
+        Returns
+        -------
+        DataFrame
+            As in `survival`, with the column `q` in place of `time`.
+
+        Examples
+        --------
+        >>> import bayes_ic as bic
+        >>> fit = bic.ProportionalHazards("interval(left, right) ~ treatment", bic.datasets.breast_cosmesis()).fit()
+        >>> fit.quantile({"treatment": ["RT", "RCT"]})["estimate"].round().tolist()
+        [40.0, 22.0]
+        """
+        probabilities = read_chances(q)
+        predictor = self._predictor(newdata, of, start, level)
+        return predictor.table("q", probabilities, predictor.quantile(probabilities))
+
+    @by_row
+    def rmst(
+        self,
+        newdata: Data | None = None,
+        horizon: ArrayLike | None = None,
+        *,
+        level: float = 0.95,
+        start: ArrayLike | None = None,
+        of: str | None = None,
+    ) -> pd.DataFrame:
+        """The restricted mean survival time, which is the mean event-free time between `start` and a horizon.
+
+        Parameters
+        ----------
+        horizon : array_like, optional
+            The end of the period. By default it is the last observed time.
+        newdata, level, start, of
+            As in `survival`.
+
+        Returns
+        -------
+        DataFrame
+            As in `survival`, with the column `horizon` in place of `time`.
+
+        Examples
+        --------
+        >>> import bayes_ic as bic
+        >>> fit = bic.ProportionalHazards("interval(left, right) ~ treatment", bic.datasets.breast_cosmesis()).fit()
+        >>> fit.rmst({"treatment": ["RT", "RCT"]}, horizon=36)["estimate"].round().tolist()
+        [29.0, 22.0]
+        """
+        predictor = self._predictor(newdata, of, start, level)
+        horizons = read_times("horizon", predictor.last if horizon is None else horizon)
+        return predictor.table("horizon", horizons, predictor.rmst(horizons))
+
+    @by_row
+    def time_summary(
+        self,
+        newdata: Data | None = None,
+        q: ArrayLike = (0.05, 0.5, 0.95),
+        *,
+        level: float = 0.95,
+        start: ArrayLike | None = None,
+        of: str | None = None,
+    ) -> pd.DataFrame:
+        """The mean, standard deviation and percentiles of the event time, such as a delay.
+
+        The mean and the standard deviation extrapolate the baseline beyond the data. They are infinite if some subjects
+        never have the event. If follow-up ends before the events do, a flexible baseline gives only lower bounds for
+        them. A warning then says so.
+
+        Parameters
+        ----------
+        q : array_like
+            The percentiles, as probabilities between 0 and 1.
+        newdata, level, start, of
+            As in `survival`.
+
+        Returns
+        -------
+        DataFrame
+            As in `survival`, with the column `statistic` in place of `time`.
+
+        Examples
+        --------
+        >>> import bayes_ic as bic
+        >>> cases, formula = bic.simulate.outbreak(100, seed=1), "interval(left, right, origin=(first, last)) ~ 1"
+        >>> fit = bic.AcceleratedFailureTime(formula, cases, baseline=bic.LogNormal(), cutoff="cutoff").fit()
+        >>> fit.time_summary()["statistic"].tolist()
+        ['mean', 'sd', '5%', '50%', '95%']
+        """
+        probabilities = read_chances(q)
+        predictor = self._predictor(newdata, of, start, level)
+        moments = mean_and_sd(self._solution, predictor)
+        names = np.array(["mean", "sd", *(f"{100 * probability:g}%" for probability in probabilities)], object)
+        return predictor.table("statistic", names, np.concatenate([moments, predictor.quantile(probabilities)], axis=2))
+
+    def contrast(
+        self,
+        variable: str,
+        values: Sequence[object] | None = None,
+        *,
+        times: ArrayLike | None = None,
+        horizon: ArrayLike | None = None,
+        q: ArrayLike | None = None,
+        scale: str = "difference",
+        state: object = None,
+        level: float = 0.95,
+        start: float | None = None,
+        of: str | None = None,
+    ) -> pd.DataFrame:
+        """Standardised differences or ratios of survival, of the restricted mean time and of quantiles.
+
+        Every subject is given each value of the variable in turn, and the predictions are averaged over subjects. Each
+        average is compared with the average at the first value. The intervals allow for sampling variation in the other
         covariates.
 
         Parameters
         ----------
-        level : float
-            The level of the confidence or credible intervals.
+        variable : str
+            The covariate whose values are compared.
+        values : list, optional
+            The values to compare, with the reference first. By default they are all of its values, if it has few.
+        times, horizon, q : array_like, optional
+            The times for survival, the horizons for the restricted mean, and the probabilities for quantiles. If none
+            is given, survival is compared at four times, and the restricted mean at the last of them.
+        scale : {"difference", "ratio"}
+            Whether to report differences from the reference, or ratios to it.
+        state : optional
+            A state of a model with states. Its probability is compared at `times`. The mean time spent in it is
+            compared up to `horizon`.
+        level, start, of
+            As in `survival`.
 
         Returns
         -------
         DataFrame
-            The columns are `estimate`, `se`, `lower` and `upper`. The index begins with the part and the stratum, if
-            the model has them. The spreads of any random effects are the first rows.
+            `measure`, `value`, `reference`, `time`, `estimate`, `lower` and `upper`. `q`, `scale` and `state` are
+            columns too, if they were given.
 
         Examples
         --------
         >>> import bayes_ic as bic
-        >>> data = bic.datasets.breast_cosmesis()
-        >>> fit = bic.ProportionalHazards("interval(left, right) ~ 1", data, baseline=bic.Weibull()).fit()
-        >>> fit.parameters()["estimate"].round(1).to_dict()
-        {'shape': 1.5, 'scale': 37.4}
+        >>> fit = bic.ProportionalHazards("interval(left, right) ~ treatment", bic.datasets.breast_cosmesis()).fit()
+        >>> fit.contrast("treatment", times=24)["estimate"].round(2).tolist()
+        [-0.27]
+        >>> fit.contrast("treatment", q=0.5, scale="ratio")["estimate"].round(1).tolist()
+        [0.5]
         """
-        check_level(level)
-        return self._parameter_table(level)
+        return contrasts.standardised(
+            self._solution, variable, values, times, horizon, level, start, of, q=q, scale=scale, state=state
+        )
 
-    def _parameter_table(self, level: float) -> pd.DataFrame:
-        uncertainty = self._solution.uncertainty
-        parameters = self._solution.parameters
-        depth = len(parameters.blocks[0].key)
-        keys: list[tuple[object, ...]] = [(*[""] * depth, name) for name in parameters.leading_names]
-        keys += [(*block.key, name) for block in parameters.blocks for name in block.report.names]
-        leading = [spread.positive for spread in parameters.spreads] + [True] * len(parameters.probabilities)
-        positive = np.concatenate([leading, *(block.report.positive for block in parameters.blocks)])
-        with np.errstate(all="ignore"):
-            columns = uncertainty.table(np.hstack(parameters.reported(uncertainty.thetas)), positive > 0, level)
-        if parameters.spreads and (limits := self._spread_limits(level)) is not None:
-            columns["lower"][0], columns["upper"][0] = limits
-            if self._solution.estimate.details.get("boundary"):
-                columns["estimate"][0] = 0.0
-                columns["se"][0] = np.nan
-        only_strata = depth == 1 and self._solution.cohort.strata_names
-        names = ["stratum"] if only_strata else ["part", "stratum"][:depth]
-        index = pd.MultiIndex.from_tuples(keys, names=[*names, "parameter"])
-        return pd.DataFrame(columns, index if depth else index.get_level_values(0))
+    def plot_survival(
+        self,
+        newdata: Data | None = None,
+        ax: Axes | None = None,
+        *,
+        level: float = 0.95,
+        start: float | None = None,
+        of: str | None = None,
+        until: float | None = None,
+    ) -> Axes:
+        """Plot survival curves with pointwise bands.
 
-    def _spread_limits(self, level: float) -> Array | None:
-        """Return the profile likelihood confidence limits of the spread, if it has any."""
-        return self._solution.remembered(("spread", level), lambda: spread.profile_limits(self._solution, level))
-
-    def _baseline_table(self) -> tuple[str, pd.DataFrame | None]:
-        subject = self._solution.description.curves.described_subject()
-        parameters = self._solution.parameters
-        shown = worth_showing(parameters)
-        if not any(shown):
-            note = f"The baseline's parameters() are {subject}." if "means" in subject else ""
-            return note, None
-        heading = f"Baseline, {subject}:" if subject else "Baseline:"
-        if parameters.spreads:
-            heading = (
-                f"Spread between groups, and the {heading.lower()}"
-                if sum(shown) > len(parameters.spreads)
-                else "Spread between groups:"
-            )
-        return heading, self.parameters()[shown]
-
-    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
-        """The posterior mean of each group's random effect, with an interval.
-
-        The effects are on the scale of the linear predictor. A frailty is the exponential of an effect.
+        More than three curves get error bars instead of bands. A curve is dashed at times when nobody in its category
+        was under observation.
 
         Parameters
         ----------
-        level : float
-            The level of the confidence or credible intervals.
+        newdata, level, start, of
+            As in `survival`.
+        ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+        until : float, optional
+            The time at which the plot ends. By default it is the last observed time.
 
         Returns
         -------
-        DataFrame
-            The columns are `grouping`, `term`, `group`, its number of `subjects`, `estimate`, `se`, `lower` and
-            `upper`.
+        Axes
+            The axes of the plot.
 
         Examples
         --------
         >>> import bayes_ic as bic
-        >>> data = bic.simulate.clustered(20, 10, seed=1)
-        >>> fit = bic.ProportionalHazards("interval(left, right) ~ treated + (1 | group)", data).fit()
-        >>> len(fit.random_effects())
-        20
+        >>> fit = bic.ProportionalHazards("interval(left, right) ~ treatment", bic.datasets.breast_cosmesis()).fit()
+        >>> ax = fit.plot_survival({"treatment": ["RT", "RCT"]}, until=72)
         """
-        check_level(level)
-        return random_effects.table(self._solution, level)
+        return plots.curves(
+            self._solution.cohort, self._predictor(newdata, of, start, level), "survival", ax, until=until
+        )
 
-    def plot_random_effects(self, ax: Panels | None = None, *, level: float = 0.95) -> Drawn:
-        """Draw a caterpillar plot of the random effects, with a panel for each random term.
+    def plot_hazard(
+        self,
+        newdata: Data | None = None,
+        ax: Axes | None = None,
+        *,
+        level: float = 0.95,
+        start: float | None = None,
+        of: str | None = None,
+        until: float | None = None,
+    ) -> Axes:
+        """Plot hazards with pointwise bands.
 
         Parameters
         ----------
-        ax : sequence of Axes, optional
-            One set of axes for each panel. By default a new figure is made.
-        level : float
-            The level of the confidence or credible intervals.
+        newdata, ax, level, start, of, until
+            As in `plot_survival`.
 
         Returns
         -------
-        Axes or ndarray of Axes
-            The axes of the plot, in an array if there are several panels.
+        Axes
+            The axes of the plot.
 
         Examples
         --------
         >>> import bayes_ic as bic
-        >>> data = bic.simulate.clustered(20, 10, seed=1)
-        >>> fit = bic.ProportionalHazards("interval(left, right) ~ treated + (1 | group)", data).fit()
-        >>> ax = fit.plot_random_effects()
+        >>> fit = bic.ProportionalHazards("interval(left, right) ~ treatment", bic.datasets.breast_cosmesis()).fit()
+        >>> ax = fit.plot_hazard({"treatment": ["RT", "RCT"]})
         """
-        tables = [rows for _, rows in self.random_effects(level).groupby(["grouping", "term"], sort=False)]
-        panels = drawing.panels(ax, len(tables))
-        for rows, panel in zip(tables, panels, strict=True):
-            random_effects.caterpillar(rows, panel, level)
-            if self._solution.estimate.details.get("boundary"):
-                drawing.footnote(panel, "The spread between groups is estimated at zero")
-        return panels[0] if len(panels) == 1 else np.array(panels)
+        return plots.curves(
+            self._solution.cohort, self._predictor(newdata, of, start, level), "hazard", ax, until=until
+        )
 
     def plot(
         self,

@@ -15,8 +15,9 @@ from .._helpers.formatting import p_text
 from .._helpers.paths import write_whole
 from .display.effect_displays import effect_columns, is_effect_table
 from .fit import Fit, solution_of
+from .likelihood_fit import worth_showing
 from .states import StatesFit
-from .survival import SurvivalFit, worth_showing
+from .survival import SurvivalFit
 
 _LIMITS = ["estimate", "lower", "upper"]
 _LATEX = {

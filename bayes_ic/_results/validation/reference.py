@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,10 @@ from ..._helpers.warning_filters import ignoring
 from ..._inference.estimates import Laplace
 from ..._inference.priors.priors import Prior
 from ..description import Description
-from ..fit import Fit, solution_of
 from ..solution import Solution
 from .risk_groups import risk_groups
 from .samples import Sample, same_records, source_frame, take
-from .scoring import BySubject, Scoring, Target, scoring_of
+from .scoring import BySubject, Scoring, Target
 
 _STEP = 1e-5
 """The step of the finite differences, in standard errors of the reference's parameters."""
@@ -126,13 +126,12 @@ def _directions(solution: Solution[Description]) -> Array:
     return vectors * np.sqrt(np.maximum(variances, 0))
 
 
-def given_reference(fit: Fit, reference: object, data: Data | None, sample: Sample) -> Reference:
+def given_reference(
+    fit: Solution[Any], reference: Solution[Any], scoring: Scoring, data: Data | None, sample: Sample
+) -> Reference:
     """Return the user's reference, for the subjects on whom the fit is scored."""
-    if not isinstance(reference, Fit) or not hasattr(solution_of(reference).description, "curves"):
-        raise DataError("reference takes the fit of a model with a likelihood. Leave it out for the default.")
-    scoring = scoring_of(reference.model)
-    fitted = solution_of(fit).cohort
-    cohort = solution_of(reference).cohort
+    fitted = fit.cohort
+    cohort = reference.cohort
     if type(cohort.outcome) is not type(fitted.outcome) or ("cause" in cohort.response.columns) != (
         "cause" in fitted.response.columns
     ):
@@ -154,9 +153,9 @@ def given_reference(fit: Fit, reference: object, data: Data | None, sample: Samp
             "This fit is its own reference on new data, so its own predictions stand in for the unknown outcomes, "
             "and an overconfident model scores too well. Leave out reference=."
         )
-    if not reference.converged:
+    if not reference.estimate.converged:
         warn("The reference did not converge, so the scores are unreliable.", ConvergenceWarning)
-    return Reference(scoring, solution_of(reference), subjects, shares_data)
+    return Reference(scoring, reference, subjects, shares_data)
 
 
 def standardised(predictors: Array, weights: Array) -> Array:

@@ -22,7 +22,6 @@ from ..._inference.autodiff.log_likelihood import Terms
 from ..._inference.autodiff.nodes import Sum
 from ..._inference.priors.priors import Prior
 from ..description import Description, SurvivalDescription
-from ..fit import Fit, solution_of
 from .samples import Records, Sample, independent_units, read_cohort
 
 Target = str | None
@@ -269,9 +268,9 @@ class Scoring:
         average = self.averaged(log_status, profiles, records.entry, lambda fixed: self.log_likelihood(records, fixed))
         return lambda theta: np.exp(average(theta))
 
-    def predict(self, fit: Fit, sample: Sample, targets: Sequence[Target], times: Array) -> Predictions:
+    def predict(self, fit: Any, sample: Sample, targets: Sequence[Target], times: Array) -> Predictions:
         """Return a fit's predictions at its estimate."""
-        theta = solution_of(fit).theta
+        theta = fit._solution.theta
         profiles = self.profiles(sample)
         entry = sample.records.entry
         with np.errstate(all="ignore"):
