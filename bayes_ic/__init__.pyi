@@ -21,11 +21,11 @@ from ._helpers.plot_labels import set_labels as set_labels
 from ._inference.interval_censored import IntervalCensored as IntervalCensored
 from ._inference.priors.priors import Prior as Prior
 from ._models.competing.model import CompetingRisks as CompetingRisks
-from ._models.copula.copulas import Clayton as Clayton
-from ._models.copula.copulas import Frank as Frank
-from ._models.copula.copulas import Gumbel as Gumbel
 from ._models.copula.model import InformativeCensoring as InformativeCensoring
 from ._models.cross_validation import cross_validate as cross_validate
+from ._models.dependence.copulas import Clayton as Clayton
+from ._models.dependence.copulas import Frank as Frank
+from ._models.dependence.copulas import Gumbel as Gumbel
 from ._models.illness_death.model import IllnessDeath as IllnessDeath
 from ._models.loading import load as load
 from ._models.multi_state.model import MultiState as MultiState

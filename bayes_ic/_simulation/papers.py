@@ -10,7 +10,7 @@ from scipy import special
 
 from .._helpers.common import DataError, check_choice, check_integer
 from .._helpers.types import Array, Seed
-from .._models.copula.copulas import Copula
+from .._models.dependence.copulas import Copula
 from .general import MAX_CELLS, bracket, subjects
 
 _CALIBRATION = 100_000

@@ -11,7 +11,7 @@ from ..._hazards.curves import Curves
 from ..._hazards.outcomes import Outcomes
 from ..._helpers.maths import bisect
 from ..._helpers.types import Array
-from .copulas import Copula
+from ..dependence.copulas import Copula
 
 
 class CopulaOutcomes(Outcomes):

@@ -12,7 +12,7 @@ from ..._helpers.parallel import ignoring, run_each
 from ..._helpers.progress import bar, quiet, with_progress
 from ..._results.fit import solution_of
 from ..base import Model
-from .copulas import FAMILIES, Copula
+from ..dependence.copulas import FAMILIES, Copula
 from .result import CopulaDescription, CopulaFit
 
 Key = tuple[str, float]

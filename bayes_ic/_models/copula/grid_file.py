@@ -11,7 +11,7 @@ from ..._helpers.common import check_choice, check_level, check_size
 from ..._results.fit import saved_model, solution_of
 from ..._storage import saved_file
 from ..._storage.saved_file import Saved, SavedGrid, SavedModel
-from .copulas import FAMILIES
+from ..dependence.copulas import FAMILIES
 from .grid import Estimator, Grid, Key, key_of
 from .result import CopulaFit
 

@@ -22,7 +22,7 @@ from ..._inference.autodiff.log_likelihood import Likelihood, Terms
 from ..._inference.autodiff.nodes import Node, apply
 from ..._inference.optimise.objective import Objective
 from ..._inference.problem import Problem
-from .copulas import FAMILIES, Copula
+from ..dependence.copulas import FAMILIES, Copula
 
 
 @functools.cache

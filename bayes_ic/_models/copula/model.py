@@ -24,8 +24,8 @@ from ..._helpers.types import ArrayLike, Data
 from ..._inference.parameters.parameters import Parameters
 from ..._results.description import Specification
 from ..base import Priors, SurvivalModel, cluster_notes
+from ..dependence.copulas import FAMILIES, Copula, Frank
 from . import grid
-from .copulas import FAMILIES, Copula, Frank
 from .draws import CopulaOutcomes
 from .likelihood import Dependence, Independence
 from .result import CopulaDescription, CopulaFit
