@@ -231,7 +231,8 @@ class GroupedProblem(Problem):
     def with_latent(self, thetas: Array, rng: np.random.Generator | None) -> Array:
         if thetas.shape[1] > self.parameters.size:
             return thetas
-        integral = self.integrals[0]
+        # A draw is a jittered node, so a seed fixes it only if no earlier work has placed the nodes.
+        integral = self.integrals[0] if rng is None else self.integrals[0].restarted()
         each = with_progress(thetas, "Random effects")
         effects = [integral.posterior(theta)[0] if rng is None else integral.draw(theta, rng) for theta in each]
         return np.hstack([thetas, effects])
@@ -300,9 +301,10 @@ class GroupedProblem(Problem):
         if not self.effects.single or self.curves.latent.offsets:
             objective, optimum = self.without_effects(weak=True)
             return np.append(objective.theta(optimum.point), np.zeros(self.curves.latent.effects.size))
-        objective = self.objective(weak=True, modal=False)
+        fresh = GroupedProblem(self.inner)  # as in `guide`
+        objective = fresh.objective(weak=True, modal=False)
         theta = objective.theta(objective.maximise(self.start(objective), self.spreads.indices).point)
-        return self.with_latent(theta[None], None)[0]
+        return fresh.with_latent(theta[None], None)[0]
 
 
 def with_random_effects(inner: HazardsProblem) -> Problem:

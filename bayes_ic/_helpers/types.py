@@ -21,8 +21,6 @@ Rows: TypeAlias = "Array | slice"
 """A choice of rows: their numbers, a mask or a slice."""
 Tensor: TypeAlias = "Array | TensorVariable"
 """What a formula takes and gives: an array, or a variable of a PyTensor graph or of a tape."""
-Hold: TypeAlias = "Callable[[Any], Tensor]"
-"""How a data array enters a graph."""
 
 
 class Namespace(Protocol):

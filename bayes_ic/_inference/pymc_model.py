@@ -196,7 +196,7 @@ class Builder:
             coef = self._coefficients() if parameters.terms else pt.zeros(0)
         given = self._reported_variables(baseline)
         replaced = {block.replaced_by(k) for block in blocks for k in given[block.name]}
-        theta = parameters.transform.constrain(pt, self._unconstrained(coef, replaced), pt.as_tensor, offset)
+        theta = parameters.transform.constrain(pt, self._unconstrained(coef, replaced), offset)
         for block in blocks:
             if given[block.name]:
                 fitted = block.report.internal(pt, given[block.name], [theta[k] for k in block.indices], theta)
@@ -224,7 +224,7 @@ class Builder:
         @double_precision
         def logp(value: Tensor, theta: Tensor) -> Tensor:
             # The bases were built from the observed bounds, so this is the likelihood of those data only.
-            return likelihood.weights * likelihood.by_subject.graph(theta.flatten(), pt.as_tensor)
+            return likelihood.weights * likelihood.by_subject.graph(theta.flatten())
 
         def random(theta: Array, rng: np.random.Generator, size: object = None) -> Array:
             return observed.simulate(np.reshape(theta, (-1, theta.shape[-1]))[:1], rng)[0]

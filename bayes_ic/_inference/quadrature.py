@@ -62,6 +62,10 @@ class Integrated(Node):
         self._last_point = np.zeros(effects.start)
         self._adapted_moments: tuple[Array, Array] | None = None
 
+    def restarted(self) -> Integrated:
+        """Return the same integral without the nodes that earlier evaluations have placed."""
+        return Integrated(self.joint, self.law, self.log_spread, self.effects)
+
     def _with_effects(self, theta: Array, effects: Array) -> Array:
         """Return `theta` with these effects, or a point for each row of them."""
         point = np.empty((*effects.shape[:-1], max(len(theta), self.effects.stop)))

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import bayes_ic as bic
 from bayes_ic._helpers import progress
 from bayes_ic._inference.autodiff import batches
-from bayes_ic._inference.autodiff.log_likelihood import Likelihood
+from bayes_ic._inference.sampling import nuts
 from bayes_ic._models.illness_death import likelihood
 from bayes_ic._models.regression import likelihood as regression_likelihood
 
@@ -23,7 +23,6 @@ def assert_same(fit, plain):
 def use_small_batches(monkeypatch):
     monkeypatch.setattr(likelihood, "_BATCHED_FROM", 0)
     monkeypatch.setattr(batches, "_ROWS", 800)
-    monkeypatch.setattr(batches, "_STEERING", (150, 10))
 
 
 @pytest.mark.parametrize("options", [{}, {"errors": "sandwich"}, {"priors": "weak"}])
@@ -39,27 +38,25 @@ def test_batches_of_subjects_give_the_whole_samples_fit(monkeypatch, options):
         whole._description.problem.likelihood,
         plain._solution.theta,
     )
-    assert ours.steers
+    assert len(ours.by_subject.parts[0][0].parts) > 1
     assert_allclose(ours.pointwise(theta[None]), theirs.pointwise(theta[None]))
 
 
-@pytest.mark.parametrize("other_weights", [False, True], ids=["the fit's weights", "other weights"])
-def test_batches_give_the_whole_samples_derivatives(monkeypatch, other_weights):
-    data = bic.simulate.illness_death(600, seed=4).assign(count=np.arange(600) % 3 + 1)
-    problem = bic.IllnessDeath(zoo.ILLNESS, data, weights="count")._description.problem
-    weights = problem.weights[::-1] if other_weights else problem.weights
-    whole = Likelihood(problem.terms(), weights, problem.parameters.size)
+@pytest.mark.filterwarnings("ignore::bayes_ic.ConvergenceWarning")
+def test_batches_are_sampled_as_the_whole_sample_is(monkeypatch):
+    data = bic.simulate.illness_death(200, seed=4).assign(count=np.arange(200) % 3 + 1)
+
+    def sampled():
+        model = bic.IllnessDeath(zoo.ILLNESS, data, weights="count", baseline=bic.Exponential())
+        return model.sample(300, tune=200, chains=2, seed=1, progressbar=False)
+
+    whole = sampled()
     use_small_batches(monkeypatch)
-    batched = Likelihood(problem.terms(), weights, problem.parameters.size)
-    assert batched.steers
-    (value, trace), (expected_value, whole_trace) = (
-        each.evaluate(problem.parameters.start) for each in (batched, whole)
-    )
-    expected = whole.derivatives(whole_trace)
-    assert_allclose(value, expected_value, rtol=1e-12)
-    assert_allclose(batched.derivatives(trace).dense(), expected.dense(), atol=1e-8)
-    for options in ({}, {"hessian": False}, {"rough": True}):
-        assert_allclose(batched.derivatives(trace, **options).gradient, expected.gradient, atol=1e-8)
+    monkeypatch.setattr(batches, "_ROWS", 80)
+    monkeypatch.delattr(nuts, "run_model")
+    batched = sampled()
+    assert (np.abs(batched.coef - whole.coef) < 0.3 * whole.se).all()
+    assert_allclose(batched.se, whole.se, rtol=0.25)
 
 
 @pytest.mark.parametrize("rare", [False, True], ids=["common", "a level that the pilot lacks"])

@@ -10,6 +10,7 @@ from scipy import special, stats
 import bayes_ic as bic
 from bayes_ic._helpers import compat
 from bayes_ic._inference.sampling import nuts
+from bayes_ic._inference.tape import recording
 
 az = compat.arviz()
 
@@ -93,15 +94,21 @@ def test_neither_the_cores_nor_an_earlier_fit_change_the_draws(kind, monkeypatch
     assert np.array_equal(model.sample(30, cores=3, **options)._solution.points, in_turn._solution.points)
 
 
-def test_another_data_set_of_the_same_structure_compiles_nothing(cosmesis, monkeypatch):
-    monkeypatch.setattr(nuts, "_TAPED_CELLS", 0)
-    monkeypatch.setattr(nuts, "_THREADED_SECONDS", 0)
-    first = zoo.model("spline").sample(seed=1, cores=2, progressbar=False)
-    assert_allclose(first.coef, zoo.sampled("spline").coef, atol=0.03)
-    compiled = len(nuts._gradients)
-    other = cosmesis.iloc[5:].assign(treatment=lambda d: d["treatment"] == "RT")
-    assert bic.ProportionalHazards(zoo.COSMESIS, other).sample(seed=1, progressbar=False).coef.item() < -0.5
-    assert len(nuts._gradients) == compiled
+def test_chains_that_would_fill_the_memory_run_in_turn(monkeypatch):
+    cores = []
+    run_chains = nuts._chains
+    monkeypatch.setattr(nuts, "_chains", lambda *given: cores.append(given[-1]["cores"]) or run_chains(*given))
+    monkeypatch.setattr(nuts, "_PARALLEL_CELLS", 0)
+    assert_allclose(zoo.model("spline").sample(seed=1, progressbar=False).coef, zoo.sampled("spline").coef, atol=0.03)
+    assert cores[0] == 1
+
+
+def test_a_node_that_no_tape_has_is_sampled_by_pymc_with_a_warning(monkeypatch):
+    expected = zoo.sampled("spline").coef
+    monkeypatch.setattr(recording, "Apply", type("Other", (), {}))
+    with pytest.warns(UserWarning, match="cannot evaluate a node of the class Apply"):
+        post = zoo.model("spline").sample(seed=1, progressbar=False)
+    assert_allclose(post.coef, expected, atol=0.03)
 
 
 def test_a_poor_run_warns_in_plain_words():

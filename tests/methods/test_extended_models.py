@@ -82,10 +82,12 @@ def test_every_member_of_a_result(name):
     assert fit.plot().has_data() and fit.plot_coef().has_data() and np.ravel(fit.plot_ppc())[0].has_data()
 
 
-@pytest.mark.xfail(reason="the result depends on what was evaluated before", raises=AssertionError)
 def test_a_seed_fixes_the_predictive_check_of_groups():
     fit = zoo.MODELS["groups"]().fit()
-    pd.testing.assert_frame_equal(fit.ppc(seed=1), fit.ppc(seed=1), rtol=1e-9)
+    first = fit.ppc(seed=1)
+    fit.model.fit(priors="weak")
+    fit.random_effects()
+    pd.testing.assert_frame_equal(fit.ppc(seed=1), first, rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", ["states", "causes", "cure", "delays"])

@@ -265,7 +265,7 @@ def test_the_graph_has_the_same_likelihood_and_gradient():
     likelihood = rich()._description.problem.likelihood
     theta = np.random.default_rng(1).uniform(0.1, 0.5, likelihood.size)
     point = pt.dvector()
-    total = likelihood.total_graph(point, pt.as_tensor)
+    total = likelihood.total(lambda node: node.graph(point))
     found = pytensor.function([point], [total, pt.grad(total, point)], mode=pytensor.compile.Mode("py", None))(theta)
     value, trace = likelihood.evaluate(theta)
     assert_allclose(np.hstack(found), np.append(value, likelihood.derivatives(trace).gradient))

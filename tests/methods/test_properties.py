@@ -88,7 +88,7 @@ def true_reasons(data, terms, entry):
         "Term '[ab]' is constant": (design.nunique() == 1).any(),
         "Term 'b' is collinear": np.linalg.matrix_rank(design.assign(one=1).to_numpy(float)) <= design.shape[1],
         "so it needs a covariate": terms == "1",
-        "nobody is known to outlast them": not any(
+        "A step function has nothing to estimate": not any(
             ((start <= begin) & (left > end)).any() for begin, end in zip(left, right, strict=True)
         ),
         "All the intervals overlap|No pair of subjects has a certain order": left.max() <= right.min(),
@@ -160,3 +160,10 @@ def test_the_npmle_is_a_distribution_whose_likelihood_is_its_own(rows):
     chances = inside @ curve.table["mass"]
     np.testing.assert_allclose([curve.table["mass"].sum(), np.log(chances).sum()], [1, curve.loglik], atol=1e-6)
     np.testing.assert_allclose((1 / chances) @ inside, len(data), rtol=1e-3)
+
+
+def test_steps_that_are_all_infinite_after_late_entry_are_not_said_to_overlap():
+    data = {"left": [7.53, 0, 0], "right": [15.16, 5, 3.22], "entry": [3.76, 0, 0]}
+    with pytest.raises(bic.DataError, match="nobody who was under observation is known to have stayed") as caught:
+        bic.ProportionalHazards(FORMULA + "1", data, entry="entry", baseline=bic.Steps())
+    assert "overlap" not in str(caught.value)

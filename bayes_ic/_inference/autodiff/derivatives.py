@@ -37,14 +37,13 @@ class Derivatives:
 
     `blocks` maps a range of rows and a range of columns to a matrix. The Hessian is their sum plus its transpose. If
     `active` lists some steps of a step function, the Hessian is sparse and refers to the cumulative sums at those
-    steps. Otherwise it refers to the parameters themselves. A `rough` one may be that of some subjects.
+    steps. Otherwise it refers to the parameters themselves.
     """
 
-    def __init__(self, size: int, *, hessian: bool = True, active: Array | None = None, rough: bool = False) -> None:
+    def __init__(self, size: int, *, hessian: bool = True, active: Array | None = None) -> None:
         self.gradient = np.zeros(size)
         self.wants_hessian = hessian
         self.active = active
-        self.rough = rough
         self.blocks: dict[tuple[tuple[int, int], tuple[int, int]], Any] = {}
 
     def add_products(self, one: Jacobian, weights: Array, other: Jacobian) -> None:

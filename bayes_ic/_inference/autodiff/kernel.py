@@ -29,14 +29,14 @@ def evaluate(formula: Formula, xp: Namespace, arguments: Sequence[Tensor | float
 
 
 class Kernel:
-    """A formula, differentiated once or `twice` with respect to the arguments that `varying` marks.
+    """A formula, differentiated twice with respect to the arguments that `varying` marks.
 
     Every value has a numbered slot. `_slots` holds the constants, and None for arguments and computed values. Each of
     the `_steps` is a NumPy function, the slots that it reads and the slot that it fills. `_outputs` has the slots of
     the value, of the first derivatives, and of the second derivatives in the `_pairs` of varying arguments.
     """
 
-    def __init__(self, formula: Formula, varying: tuple[bool, ...], twice: bool = True) -> None:
+    def __init__(self, formula: Formula, varying: tuple[bool, ...]) -> None:
         xp = Expressions()
         arguments = [xp.argument() for _ in varying]
         inputs = [argument for argument, varies in zip(arguments, varying, strict=True) if varies]
@@ -44,7 +44,7 @@ class Kernel:
         first = xp.gradient(value, inputs)
         second = {
             (k, m): derivative
-            for k in range(len(inputs) if twice else 0)
+            for k in range(len(inputs))
             for m, derivative in enumerate(xp.gradient(first[k], inputs[k:]), k)
             if derivative.value != 0
         }

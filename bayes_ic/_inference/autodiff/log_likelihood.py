@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from ..._helpers.progress import with_progress
-from ..._helpers.types import Array, Hold, Tensor
+from ..._helpers.types import Array, Tensor
 from .derivatives import Derivatives, Trace
 from .nodes import Node, Sum
 
@@ -31,11 +31,6 @@ class Likelihood:
         self.size = size
         self._terms = [(node, weights[subjects]) for node, subjects in self.by_subject.parts]
 
-    @property
-    def steers(self) -> bool:
-        """Whether a rough Hessian is much cheaper than the exact one."""
-        return any(node.steers for node, _ in self._terms)
-
     def plus(self, terms: Terms) -> Likelihood:
         """Return a copy with further terms of weight 1 that belong to no subject. Its traces serve this one too."""
         extended = copy.copy(self)
@@ -49,11 +44,9 @@ class Likelihood:
             value = float(sum(weights @ trace.value for (_, weights), trace in zip(self._terms, traces, strict=True)))
         return (value if np.isfinite(value) else -np.inf), Trace(theta, traces)
 
-    def derivatives(
-        self, trace: Trace, *, hessian: bool = True, active: Array | None = None, rough: bool = False
-    ) -> Derivatives:
+    def derivatives(self, trace: Trace, *, hessian: bool = True, active: Array | None = None) -> Derivatives:
         """Return the gradient and Hessian at the point of a trace. `Derivatives` explains the options."""
-        into = Derivatives(self.size, hessian=hessian, active=active, rough=rough)
+        into = Derivatives(self.size, hessian=hessian, active=active)
         with np.errstate(all="ignore"):
             for (node, weights), child in zip(self._terms, trace.children, strict=True):
                 node.backward(child, weights, into)
@@ -77,10 +70,6 @@ class Likelihood:
     def total(self, values: Callable[[Node], Tensor]) -> Tensor:
         """Return the log-likelihood, given a function that computes the values of a term's rows."""
         return functools.reduce(operator.add, (values(node) @ weights for node, weights in self._terms))
-
-    def total_graph(self, theta: Tensor, hold: Hold) -> Tensor:
-        """Return the log-likelihood as a PyTensor graph. Every data array enters it through `hold`."""
-        return sum((hold(weights) * node.graph(theta, hold)).sum() for node, weights in self._terms)
 
 
 class WithoutLatent(Likelihood):

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._helpers.maths import NUMPY
-from ..._helpers.types import Array, Hold, Tensor
+from ..._helpers.types import Array, Tensor
 from .derivatives import Derivatives, Jacobian, Trace, in_batches, merged
 from .kernel import Formula, compiled, evaluate
 from .matrices import Factored, Matrix, dense, scaled
@@ -30,8 +30,6 @@ class Node:
     """One value for each of `size` rows, as a function of the parameters."""
 
     size: int
-    steers = False
-    """Whether its rough Hessian is much cheaper than the exact one."""
 
     @property
     def widest(self) -> int:
@@ -54,10 +52,6 @@ class Node:
         """Return the values, with whatever `backward`, `jacobian` and `push` need at this point."""
         return Trace(self.value(theta))
 
-    def gradient_trace(self, theta: Array) -> Trace:
-        """Return a trace that need not serve for a Hessian."""
-        return self.trace(theta)
-
     def backward(self, trace: Trace, adjoint: Array, into: Derivatives) -> None:
         """Add the derivatives of the sum of this node's values, weighted by `adjoint`."""
         raise NotImplementedError
@@ -70,12 +64,8 @@ class Node:
         """Return each row's derivative along each column of `directions`, shaped (rows, directions)."""
         return self.value(directions)
 
-    def graph(self, theta: Tensor, hold: Hold) -> Tensor:
-        """The values as a PyTensor graph. Every data array enters it through `hold`."""
-        raise NotImplementedError
-
-    def structure(self) -> object:
-        """A key that is equal for nodes whose graphs differ only in the arrays that they hold."""
+    def graph(self, theta: Tensor) -> Tensor:
+        """Return the values as a PyTensor graph."""
         raise NotImplementedError
 
 
@@ -129,20 +119,16 @@ class Linear(Node):
     def jacobian(self, trace: Trace, active: Array | None) -> Jacobian:
         return {self.columns: self.matrix} if self.matrix.shape[1] else {}
 
-    def graph(self, theta: Tensor, hold: Hold) -> Tensor:
-        parts = [theta[slice(*map(hold, self.columns))] @ hold(dense(self.matrix).T)] if self.matrix.shape[1] else []
-        if self.shift is not None:
-            parts.append(hold(self.shift))
-        if self.latent is not None:
-            places = self.latent[0].T
-            factors = self.latent[1].T
-            parts += [
-                theta[hold(place.copy())] * hold(factor.copy()) for place, factor in zip(places, factors, strict=True)
-            ]
-        return functools.reduce(operator.add, parts)
+    def graph(self, theta: Tensor) -> Tensor:
+        import pytensor.tensor as pt
 
-    def structure(self) -> object:
-        return "linear", bool(self.matrix.shape[1]), self.shift is None
+        parts = [theta[slice(*self.columns)] @ dense(self.matrix).T] if self.matrix.shape[1] else []
+        if self.shift is not None:
+            parts.append(pt.as_tensor(self.shift))
+        if self.latent is not None:
+            pairs = zip(self.latent[0].T, self.latent[1].T, strict=True)
+            parts += [theta[places.copy()] * factors.copy() for places, factors in pairs]
+        return functools.reduce(operator.add, parts)
 
 
 class Span(Node):
@@ -188,14 +174,11 @@ class Span(Node):
         matrix = sparse.csr_array((signs, np.maximum(ends - 1, 0), pointers), shape=(self.size, len(active)))
         return {self.columns: matrix}
 
-    def graph(self, theta: Tensor, hold: Hold) -> Tensor:
+    def graph(self, theta: Tensor) -> Tensor:
         import pytensor.tensor as pt
 
-        totals = pt.concatenate([pt.zeros(1), pt.cumsum(theta[slice(*map(hold, self.columns))])])
-        return totals[hold(self.stop)] - totals[hold(self.start)]
-
-    def structure(self) -> object:
-        return "span"
+        totals = pt.concatenate([pt.zeros(1), pt.cumsum(theta[slice(*self.columns)])])
+        return totals[self.stop] - totals[self.start]
 
 
 class Apply(Node):
@@ -229,15 +212,10 @@ class Apply(Node):
         return evaluate(self.formula, NUMPY, [a.values(thetas) if isinstance(a, Node) else a for a in self.arguments])
 
     def trace(self, theta: Array) -> Trace:
-        return self._traced([node.trace(theta) for node in self.inputs], twice=True)
-
-    def gradient_trace(self, theta: Array) -> Trace:
-        return self._traced([node.gradient_trace(theta) for node in self.inputs], twice=False)
-
-    def _traced(self, children: list[Trace], twice: bool) -> Trace:
+        children = [node.trace(theta) for node in self.inputs]
         values = iter(children)
         arguments = [next(values).value if isinstance(a, Node) else a for a in self.arguments]
-        value, first, second = compiled(self.formula, self.varying, twice)(arguments, self.size)
+        value, first, second = compiled(self.formula, self.varying)(arguments, self.size)
         return Trace(value, children, first, second)
 
     def backward(self, trace: Trace, adjoint: Array, into: Derivatives) -> None:
@@ -281,14 +259,11 @@ class Apply(Node):
         parts = zip(self.inputs, trace.children, trace.first, strict=True)
         return functools.reduce(np.add, (first[:, None] * node.push(child, directions) for node, child, first in parts))
 
-    def graph(self, theta: Tensor, hold: Hold) -> Tensor:
+    def graph(self, theta: Tensor) -> Tensor:
         import pytensor.tensor as pt
 
-        arguments = [a.graph(theta, hold) if isinstance(a, Node) else hold(np.asarray(a)) for a in self.arguments]
+        arguments = [a.graph(theta) if isinstance(a, Node) else pt.as_tensor(np.asarray(a)) for a in self.arguments]
         return evaluate(self.formula, pt, arguments)
-
-    def structure(self) -> object:
-        return self.formula, tuple(a.structure() if isinstance(a, Node) else np.ndim(a) for a in self.arguments)
 
 
 def _slopes(node: Node, trace: Trace) -> list[tuple[Node, Array | None]]:
@@ -376,10 +351,6 @@ class Sum(Node):
         children = [node.trace(theta) for node, _ in self.parts]
         return Trace(self._total(child.value for child in children), children)
 
-    def gradient_trace(self, theta: Array) -> Trace:
-        children = [node.gradient_trace(theta) for node, _ in self.parts]
-        return Trace(self._total(child.value for child in children), children)
-
     def backward(self, trace: Trace, adjoint: Array, into: Derivatives) -> None:
         for (node, groups), child in zip(self.parts, trace.children, strict=True):
             node.backward(child, adjoint[groups], into)
@@ -396,16 +367,13 @@ class Sum(Node):
             (self._added(k, node.push(trace.children[k], directions)) for k, (node, _) in enumerate(self.parts)),
         )
 
-    def graph(self, theta: Tensor, hold: Hold) -> Tensor:
+    def graph(self, theta: Tensor) -> Tensor:
         import pytensor.tensor as pt
 
-        total = hold(np.zeros(self.size))
+        total = pt.as_tensor(np.zeros(self.size))
         for node, groups in self.parts:
-            total = pt.inc_subtensor(total[hold(groups)], node.graph(theta, hold))
+            total = pt.inc_subtensor(total[groups], node.graph(theta))
         return total
-
-    def structure(self) -> object:
-        return "sum", tuple(node.structure() for node, _ in self.parts)
 
 
 class Looped(Node):
@@ -440,8 +408,5 @@ class Copies(Node):
     def push(self, trace: Trace, directions: Array) -> Array:
         return self.node.push(trace.children[0], directions)[self.rows]
 
-    def graph(self, theta: Tensor, hold: Hold) -> Tensor:
-        return self.node.graph(theta, hold)[hold(self.rows)]
-
-    def structure(self) -> object:
-        return "copies", self.node.structure()
+    def graph(self, theta: Tensor) -> Tensor:
+        return self.node.graph(theta)[self.rows]

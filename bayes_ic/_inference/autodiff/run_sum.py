@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..._helpers.types import Array, Hold, Namespace, Tensor
+from ..._helpers.types import Array, Namespace, Tensor
 from .derivatives import Derivatives, Jacobian, Trace, merged
 from .kernel import compiled
 from .matrices import dense, scaled
@@ -75,24 +75,19 @@ class RunSum(Node):
             for argument in self.arguments
         ]
 
-    def _kernel(self, values: Sequence[Array], varies: bool, twice: bool) -> tuple[Array, Array, Any]:
+    def _kernel(self, values: Sequence[Array], varies: bool) -> tuple[Array, Array, Any]:
         """Return the sums at the inputs' values, and the terms' derivatives in the arguments if `varies`."""
         count = len(self.arguments)
-        kernel = compiled((self.function, *range(count)), (varies,) * count, twice)
+        kernel = compiled((self.function, *range(count)), (varies,) * count)
         terms, first, second = kernel(self._arguments(values), self.runs.size)
         return self.runs.by_subject(terms, np.ones(self.runs.width)), first, second
 
     def value(self, theta: Array) -> Array:
-        return self._kernel([node.value(theta) for node in self.inputs], varies=False, twice=False)[0]
+        return self._kernel([node.value(theta) for node in self.inputs], varies=False)[0]
 
     def trace(self, theta: Array) -> Trace:
-        return self._traced([node.trace(theta) for node in self.inputs], twice=True)
-
-    def gradient_trace(self, theta: Array) -> Trace:
-        return self._traced([node.gradient_trace(theta) for node in self.inputs], twice=False)
-
-    def _traced(self, children: list[Trace], twice: bool) -> Trace:
-        value, first, second = self._kernel([child.value for child in children], varies=True, twice=twice)
+        children = [node.trace(theta) for node in self.inputs]
+        value, first, second = self._kernel([child.value for child in children], varies=True)
         return Trace(value, children, first, second)
 
     def _values(self, trace: Trace) -> dict[Node, Array]:
@@ -178,11 +173,8 @@ class RunSum(Node):
         slopes: dict[Node, Jacobian] = {node: {columns: node.push(child, directions)} for node, child in children}
         return dense(self._chained(trace, slopes)[columns])
 
-    def graph(self, theta: Tensor, hold: Hold) -> Tensor:
-        return self.plain().graph(theta, hold)
-
-    def structure(self) -> object:
-        return self.plain().structure()
+    def graph(self, theta: Tensor) -> Tensor:
+        return self.plain().graph(theta)
 
 
 class Cancelling(Node):
@@ -204,8 +196,5 @@ class Cancelling(Node):
     def push(self, trace: Trace, directions: Array) -> Array:
         return np.zeros((self.size, directions.shape[1]))
 
-    def graph(self, theta: Tensor, hold: Hold) -> Tensor:
-        return self.node.graph(theta, hold)
-
-    def structure(self) -> object:
-        return self.node.structure()
+    def graph(self, theta: Tensor) -> Tensor:
+        return self.node.graph(theta)

@@ -18,8 +18,6 @@ from ..parameters.region import Region
 TOLERANCE = 1e-11
 """Stop when a full step promises less than this gain: the estimate is then within 1e-5 standard errors."""
 MAX_ITERATIONS = 300
-STEERED = TOLERANCE, 32
-"""The tolerance and iterations of a search with inexact Hessians."""
 _LEAST_FLOOR = 1e-8
 _FIRST_FLOOR = 1e-3
 _GREATEST_FLOOR = 1.0

@@ -15,8 +15,7 @@ from ..parameters.penalties import penalty_terms
 from ..parameters.region import Region
 from .active_set import StepProblem
 from .curvature import Curvature, dense_curvature, released
-from .newton import MAX_ITERATIONS, STEERED, TOLERANCE, Optimum, maximise
-from .steering import Steering
+from .newton import MAX_ITERATIONS, TOLERANCE, Optimum, maximise
 
 
 class Objective:
@@ -81,16 +80,13 @@ class Objective:
         trace.value = point
         return value + float(self._density(point)), trace
 
-    def differentiate(
-        self, trace: Trace, corner: bool = True, rough: bool = False, gradient_only: bool = False
-    ) -> tuple[Array, Array]:
+    def differentiate(self, trace: Trace, corner: bool = True) -> tuple[Array, Array]:
         """Return the gradient and Hessian at the point of a trace.
 
         `corner` includes the curvature that guides Newton's method but says nothing about the data: that of an additive
-        bound's rounded corner, and the convex part of a flexible baseline's default prior. A `rough` Hessian may come
-        from only some of the subjects, and with `gradient_only` it means nothing.
+        bound's rounded corner, and the convex part of a flexible baseline's default prior.
         """
-        derivatives = self._penalised.derivatives(trace, hessian=not gradient_only, rough=rough)
+        derivatives = self._penalised.derivatives(trace)
         point = trace.value
         gradient = derivatives.gradient
         hessian = derivatives.dense()
@@ -151,29 +147,18 @@ class Objective:
         return optimum
 
     def search(
-        self,
-        start: Array,
-        fixed: ArrayLike = (),
-        limits: tuple[float, int] = (TOLERANCE, MAX_ITERATIONS),
-        differentiate: Callable[[Trace], tuple[Array, Array]] | None = None,
+        self, start: Array, fixed: ArrayLike = (), limits: tuple[float, int] = (TOLERANCE, MAX_ITERATIONS)
     ) -> Optimum:
-        """Run Newton's method once, by default with the exact derivatives."""
+        """Run Newton's method once. `limits` holds its tolerance and its most iterations."""
         of_theta = self._excess
         excess = None if of_theta is None else lambda point: of_theta(self.theta(point))
-        differentiate = differentiate or self.differentiate
-        return maximise(self.evaluate, differentiate, start, self.scale, self.region, fixed, limits, excess)
+        return maximise(self.evaluate, self.differentiate, start, self.scale, self.region, fixed, limits, excess)
 
     def _newton(self, start: Array, fixed: ArrayLike) -> Optimum:
-        """Run the kind of Newton's method that suits the baseline and the size of the sample."""
+        """Run the kind of Newton's method that suits the baseline."""
         with np.errstate(all="ignore"):
             if self._steps is not None:
                 return self._steps.maximise(start, fixed)
-            if self._penalised.steers:
-                steering = Steering(self.differentiate)
-                steered = self.search(start, fixed, STEERED, steering)
-                if steered.converged and steering.exact:
-                    return steered
-                start = steered.point
             return self.search(start, fixed)
 
     def curvature(self, optimum: Optimum) -> Curvature:

@@ -16,7 +16,7 @@ from scipy import special
 
 from ..._baselines.families import ParametricCurve
 from ..._helpers.maths import NUMPY
-from ..._helpers.types import Array, Hold, Namespace, Tensor
+from ..._helpers.types import Array, Namespace, Tensor
 from ..priors.jumps import THRESHOLD, shrinkage, walk_of
 from .layout import BaselineBlock
 from .region import Lift
@@ -84,26 +84,26 @@ class Transform:
         """The matrix and offset that take `u` to `theta`, except that the `logged` entries stay on the log scale."""
         return mixing(self.blocks, self.size)
 
-    def constrain(self, xp: Namespace, u: Tensor, hold: Hold = np.asarray, offset: Tensor | None = None) -> Tensor:
+    def constrain(self, xp: Namespace, u: Tensor, offset: Tensor | None = None) -> Tensor:
         """Return `theta` from `u`, for one point or for each row of a matrix.
 
         An additive baseline is raised by a smooth upper bound on -min(x'b), so that no observed subject's
         hazard is negative and the prior does not depend on where a covariate's zero lies.
         """
-        mixed = u @ hold(self._mixing[0].T) + hold(self._mixing[1])
-        logged = hold(self.logged.astype(float))
+        mixed = u @ self._mixing[0].T + self._mixing[1]
+        logged = self.logged.astype(float)
         theta = logged * xp.exp(logged * mixed) + (1 - logged) * mixed
         if self._thresholds.any():
-            factor = shrinkage(xp, mixed * hold(np.sign(self._thresholds)), hold(self._thresholds))
+            factor = shrinkage(xp, mixed * np.sign(self._thresholds), self._thresholds)
             theta = theta * factor * factor
         for k, (lift, softness) in enumerate(zip(self.lifts, self._softness, strict=True)):
             if offset is None:
-                drops = u[..., : lift.rows.shape[1]] @ hold(-lift.rows.T / softness)
+                drops = u[..., : lift.rows.shape[1]] @ (-lift.rows.T / softness)
             else:
                 drops = -self.effects(k, u, offset) / softness
             top = drops.max(axis=-1, keepdims=True)
             bound = top + xp.log(xp.exp(drops - top).sum(axis=-1, keepdims=True))
-            theta = theta + bound * hold(softness * np.isin(np.arange(self.size), lift.weights))
+            theta = theta + bound * (softness * np.isin(np.arange(self.size), lift.weights))
         return theta
 
     def invert(self, thetas: Array) -> Array:
@@ -149,10 +149,6 @@ class Transform:
         rows = np.flatnonzero(self._additive.strata == stratum)
         covariates = self._additive.covariates[rows]
         return theta[: covariates.shape[1]] @ covariates.T + offset[rows]
-
-    def structure(self) -> object:
-        """Return a key that is equal for transforms whose graphs differ only in the arrays that they hold."""
-        return self._thresholds.any(), *(lift.rows.shape[1] for lift in self.lifts)
 
     def pull_back(self, u: Array, gradient: Array, hessian: Array) -> tuple[Array, Array, Array, Array]:
         """Return the Jacobian of `constrain`, and a gradient and Hessian in `theta` as ones in `u`.

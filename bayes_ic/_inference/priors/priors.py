@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from ..._helpers.common import DataError, Setting
-from ..._helpers.types import Array, Hold, Namespace, Tensor
+from ..._helpers.types import Array, Namespace, Tensor
 from .laws import Law, law
 
 _STUDENT = {"Normal": ("mu", "sigma"), "StudentT": ("mu", "sigma", "nu"), "Cauchy": ("alpha", "beta")}
@@ -182,10 +182,10 @@ class Density:
             member[k, indices] = 1
         return cls(mean, precision, member, degrees, independent)
 
-    def log(self, xp: Namespace, point: Tensor, hold: Hold = np.asarray) -> Tensor:
+    def log(self, xp: Namespace, point: Tensor) -> Tensor:
         """Return the log density up to a constant, of one point or of each row of a matrix."""
-        squares = (point - hold(self.mean)) ** 2 @ hold((self.member * self.precision).T / self.degrees)
-        return xp.log1p(squares) @ hold(-(self.degrees + self.member.sum(axis=1)) / 2)
+        squares = (point - self.mean) ** 2 @ ((self.member * self.precision).T / self.degrees)
+        return xp.log1p(squares) @ (-(self.degrees + self.member.sum(axis=1)) / 2)
 
     def derivatives(self, point: Array, concave: bool = False) -> tuple[Array, Array]:
         """Return the gradient and Hessian of the log density.

@@ -1,9 +1,8 @@
 """NUTS by nutpie, on the posterior whitened by its Laplace approximation.
 
-A posterior is evaluated from a tape. If it needs a prior whose formula no tape has, the PyMC model is compiled. If it
-is too large for a tape, its graph is compiled with every data array as an argument. A second data set of the same
-structure then reuses the function, and PyTensor's disk cache serves later processes. Either reaches nutpie as a plain
-function: `nutpie.compile_pymc_model` would spend ten times as long, in every process, on its own way of passing arrays.
+A posterior is evaluated from a tape. If it needs a prior whose formula no tape has, the PyMC model is compiled. Either
+reaches nutpie as a plain function: `nutpie.compile_pymc_model` would spend ten times as long, in every process, on its
+own way of passing arrays.
 """
 
 from __future__ import annotations
@@ -20,15 +19,14 @@ from typing import TYPE_CHECKING, TypedDict
 import numpy as np
 
 from ..._helpers import compat
-from ..._helpers.common import DataError, listing
+from ..._helpers.common import DataError, listing, warn
 from ..._helpers.compiling import is_ready
 from ..._helpers.maths import NUMPY
 from ..._helpers.types import Array, Tensor
 from ..estimates import Draws
 from ..optimise.curvature import covariance_factor
-from ..optimise.objective import Objective
 from ..precision import double_precision
-from ..problem import Guide, Problem
+from ..problem import Problem
 from ..tape import interpreter
 from .posterior import Density, TapedPosterior, has_recordable_priors
 from .root_scale import RootScale
@@ -36,7 +34,6 @@ from .root_scale import RootScale
 if TYPE_CHECKING:
     import pymc as pm
 
-Gradient = Callable[..., tuple[float, Array]]
 MAX_R_HAT = 1.01
 LEAST_ESS = 400
 STATISTICS = {
@@ -49,83 +46,14 @@ STATISTICS = {
 }
 _THREADED_SECONDS = 60e-6
 """With a faster gradient, chains gain less from running side by side than it costs to take turns at Python."""
-_TAPED_CELLS = 25_000_000
-"""Each chain has its own copy of a tape's memory."""
-_gradients: dict[object, Gradient] = {}
+_PARALLEL_CELLS = 100_000_000
+"""Each running chain has its own copy of a tape's memory. Those that run side by side hold at most 800 MB in all."""
 _compiling = threading.Lock()
 
 
 def _announce(aloud: bool) -> None:
     if aloud:
         print("Compiling the model for the sampler...", file=sys.stderr, flush=True)
-
-
-def _scale(objective: Objective) -> RootScale:
-    return RootScale(objective.parameters.blocks, objective.parameters.size)
-
-
-def _is_small(problem: Problem) -> bool:
-    """Return whether the sample is small enough to try a tape."""
-    return len(problem.joint.weights) * (problem.parameters.size + 20) <= _TAPED_CELLS
-
-
-def _taped(problem: Problem, guide: Guide, mode: Array, factor: Array) -> TapedPosterior | None:
-    """Return the posterior on a tape, or None if a tape cannot or should not serve."""
-    if not _is_small(problem):
-        return None
-    try:
-        taped = TapedPosterior(guide.objective, problem.joint, mode, factor, guide.latent)
-    except NotImplementedError:
-        return None
-    return taped if taped.cells <= _TAPED_CELLS else None
-
-
-@double_precision
-def _gradient(
-    objective: Objective, mode: Array, factor: Array, aloud: bool = False
-) -> tuple[Gradient, tuple[Array, ...]]:
-    """Return the compiled log posterior and gradient of a whitened point, and the arrays to pass after the point."""
-    import pytensor
-    import pytensor.tensor as pt
-
-    inputs = [pt.dvector()]
-    arrays = []
-
-    def hold(array: Array) -> Tensor:
-        arrays.append(np.array(array, order="C"))
-        inputs.append(pt.tensor(dtype=arrays[-1].dtype, shape=(None,) * arrays[-1].ndim))
-        return inputs[-1]
-
-    u, log_jacobian = _scale(objective).to_u(pt, hold(mode) + hold(factor) @ inputs[0], hold)
-    theta = objective.parameters.transform.constrain(pt, u, hold)
-    value = objective.likelihood.total_graph(theta, hold) + objective.prior.log(pt, u, hold) + log_jacobian
-    key = objective.likelihood.by_subject.structure(), objective.parameters.transform.structure()
-    with _compiling:
-        if key not in _gradients:
-            _announce(aloud)
-            outputs = [value, pt.grad(value, inputs[0])]
-            function = pytensor.function(inputs, outputs, mode="NUMBA", on_unused_input="ignore")
-            function(np.zeros_like(mode), *arrays)
-            _gradients[key] = function.vm.jit_fn
-    return _gradients[key], tuple(arrays)
-
-
-@functools.cache
-def _without_lock(function: Gradient) -> Gradient:
-    """Return a compiled function that releases Python's global lock, so that chains run side by side."""
-    import numba
-
-    return numba.njit(nogil=True)(lambda *arguments: function(*arguments))
-
-
-def _bound(function: Gradient, arrays: tuple[Array, ...]) -> Density:
-    """Return a compiled function as a function of the point alone."""
-
-    def density(point: Array) -> tuple[float, Array]:
-        value, gradient = function(point, *arrays)
-        return float(value), gradient
-
-    return density
 
 
 class Settings(TypedDict):
@@ -186,33 +114,30 @@ def _chains(make: Callable[[], Density], centre: Array, settings: Settings) -> D
 
 
 def run(problem: Problem, settings: Settings) -> Draws | None:
-    """Return posterior draws, or None if the priors or the random effects call for `run_model`.
+    """Return posterior draws, or None if a prior or a node that no tape has calls for `run_model`.
 
     The draws are of `u` if all the priors are in its `density`, and otherwise of `theta` and any random effects.
     """
-    plain = problem.parameters.has_only_student_priors
-    if not (plain or (has_recordable_priors(problem.parameters) and _is_small(problem))):
+    parameters = problem.parameters
+    if not (parameters.has_only_student_priors or has_recordable_priors(parameters)):
         return None
     guide = problem.guide()
-    scale = _scale(guide.objective)
+    scale = RootScale(parameters.blocks, parameters.size)
     mode, jacobian = scale.from_u(guide.mode)
     factor = covariance_factor(jacobian.T @ guide.information @ jacobian)[0]
     if not np.isfinite(factor).all():
         raise DataError("The posterior cannot be evaluated near its mode. Check the scale of the priors.")
-    make: Callable[[], Density]
-    if taped := _taped(problem, guide, mode, factor):
-        make = taped.density
-        _announce(settings["progress_bar"] and not is_ready(interpreter.run))
-    elif plain:
-        function, arrays = _gradient(guide.objective, mode, factor, settings["progress_bar"])
-        if settings["cores"] != 1:
-            function = _without_lock(function)
-        make = functools.partial(_bound, function, arrays)
-    else:
+    try:
+        taped = TapedPosterior(guide.objective, problem.joint, mode, factor, guide.latent)
+    except NotImplementedError as missing:
+        warn(f"The fast sampler cannot evaluate {missing}, so the PyMC model is compiled. That is much slower.")
         return None
-    centre = np.zeros(taped.size if taped else len(mode))
-    draws = _chains(make, centre, settings)
-    if taped and not plain:
+    _announce(settings["progress_bar"] and not is_ready(interpreter.run))
+    side_by_side = max(1, _PARALLEL_CELLS // taped.cells)
+    if side_by_side < (settings["cores"] or settings["chains"]):
+        settings = settings | {"cores": side_by_side}
+    draws = _chains(taped.density, np.zeros(taped.size), settings)
+    if not parameters.has_only_student_priors:
         draws.points, draws.statistics["log_prior"] = taped.reported(draws.points)
         draws.details["scale"] = "theta"
     else:
@@ -277,7 +202,7 @@ def run_model(model: pm.Model, names: Sequence[str], problem: Problem, settings:
     moved = point
     if scale:
         moved = pt.tensor(dtype="float64", shape=centre.shape)
-        u, log_jacobian = scale.to_u(pt, moved[walks], pt.as_tensor)
+        u, log_jacobian = scale.to_u(pt, moved[walks])
         value = graph_replace(value, {point: pt.set_subtensor(moved[walks], u)}) + log_jacobian
         centre[walks] = scale.from_u(centre[walks])[0]
     value = rewrite_pregrad(value)

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._helpers.maths import softplus
-from ..._helpers.types import Array, Hold, Namespace, Tensor
+from ..._helpers.types import Array, Namespace, Tensor
 from ..parameters.layout import BaselineBlock
 from ..parameters.transform import mixing
 
@@ -40,17 +40,16 @@ class RootScale:
     def __bool__(self) -> bool:
         return bool(self._rooted.any())
 
-    def to_u(self, xp: Namespace, point: Tensor, hold: Hold = np.asarray) -> tuple[Tensor, Tensor]:
+    def to_u(self, xp: Namespace, point: Tensor) -> tuple[Tensor, Tensor]:
         """Return `u` and the log of the Jacobian's determinant up to a constant, for one point or for each of many."""
         if not self:
             return point, np.zeros(())
-        rooted = hold(self._rooted)
-        masked = point * rooted
+        masked = point * self._rooted
         root = softplus(xp, masked)
         log_root = xp.log(root)
-        walk = point - masked + log_root * hold(2 * self._rooted)
-        u = (walk - hold(self._offset)) @ hold(self._inverse.T)
-        return u, ((masked - root - log_root) * rooted).sum(axis=-1)
+        walk = point - masked + log_root * (2 * self._rooted)
+        u = (walk - self._offset) @ self._inverse.T
+        return u, ((masked - root - log_root) * self._rooted).sum(axis=-1)
 
     def from_u(self, u: Array) -> tuple[Array, Array]:
         """Return the sampler's point at `u`, and there the Jacobian of `u` in the point."""

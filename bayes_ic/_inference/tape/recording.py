@@ -7,6 +7,7 @@ from typing import cast
 import numpy as np
 
 from ..._helpers.types import Namespace, Tensor
+from ..autodiff.batches import Batches
 from ..autodiff.kernel import evaluate
 from ..autodiff.matrices import dense
 from ..autodiff.nodes import Apply, Copies, Linear, Looped, Node, Span, Sum
@@ -46,6 +47,8 @@ class Recording:
                 return self.values(node.node)[node.rows]
             case RunSum():
                 return self.values(node.plain())
+            case Batches():
+                return self.values(node.whole())
             case Cancelling():
                 return self.values(node.node)
             case Looped():
@@ -54,7 +57,7 @@ class Recording:
                 return cast(
                     Recorded, node.law.formula(cast(Namespace, self._tape), cast(Tensor, self.values(node.child)))
                 )
-        raise NotImplementedError
+        raise NotImplementedError(f"a node of the class {type(node).__name__}")
 
     def _product(self, node: Linear) -> Operand:
         """Record the product of the parameters with the matrix's distinct rows, without its columns of zeros."""
@@ -72,7 +75,6 @@ class Recording:
     def _latent_part(self, node: Linear) -> Operand:
         if node.latent is None:
             return 0.0
-        if self._latent is None:
-            raise NotImplementedError
+        assert self._latent is not None
         pairs = zip(node.latent[0].T, node.latent[1].T, strict=True)
         return sum((self._latent[places - self._theta.size] * factors for places, factors in pairs), 0.0)

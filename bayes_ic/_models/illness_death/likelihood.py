@@ -219,7 +219,7 @@ class IllnessDeathProblem(HazardsProblem):
 
         if self.process.constant and not isinstance(self.process, ResetProcess):
             rows = min(rows, _MOST_PIECES * len(subjects))
-        return [(Batches(terms_of, self.weights, rows), np.arange(len(subjects)))]
+        return [(Batches(terms_of, len(subjects), rows), np.arange(len(subjects)))]
 
     def start(self, objective: Objective) -> Array:
         """Return a starting point with constant pieces at their crude rates, which saves a third of the iterations."""

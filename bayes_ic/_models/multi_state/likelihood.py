@@ -24,7 +24,7 @@ from ..._hazards.problem import HazardsProblem
 from ..._hazards.profiles import distinct_rows
 from ..._helpers.common import listing
 from ..._helpers.maths import ranges
-from ..._helpers.types import Array, Hold, Tensor
+from ..._helpers.types import Array, Tensor
 from ..._inference.autodiff.derivatives import Jacobian
 from ..._inference.autodiff.log_likelihood import Terms
 from ..._inference.autodiff.nodes import Copies, Derivatives, Looped, Node, Trace
@@ -211,16 +211,13 @@ class Runs(Looped):
         by_stretch = sum(slope[:, None] * node.push(child, directions) for node, child, slope in parts)
         return np.add.reduceat(by_stretch, self.layout.bounds[:-1])
 
-    def graph(self, theta: Tensor, hold: Hold) -> Tensor:
+    def graph(self, theta: Tensor) -> Tensor:
         import pytensor.tensor as pt
 
         from .operation import RunLogliks
 
-        inputs = pt.stack([node.graph(theta, hold) for node in self.inputs], axis=1)
-        return RunLogliks()(inputs, hold(self.groups), *map(hold, self.layout))[0]
-
-    def structure(self) -> object:
-        return "runs", tuple(node.structure() for node in self.inputs)
+        inputs = pt.stack([node.graph(theta) for node in self.inputs], axis=1)
+        return RunLogliks()(inputs, *map(pt.as_tensor, (self.groups, *self.layout)))[0]
 
 
 def _take_rows(jacobian: dict[tuple[int, int], Any], rows: Array) -> Jacobian:

@@ -117,8 +117,8 @@ def _step_notes(curves: Curves) -> list[str]:
     """Refuse a step function with nothing to estimate, and warn of one that is infinite before somebody enters."""
     if not curves.parameters.blocks:
         raise DataError(
-            "All the event intervals overlap and nobody is known to outlast them, so a step function has nothing "
-            "to estimate. Check the response, or use npmle()."
+            "A step function has nothing to estimate: wherever it may jump, nobody who was under observation is known "
+            "to have stayed event-free. Check the response and any entry times, or use npmle()."
         )
     notes = []
     hazard = curves.main_hazard
