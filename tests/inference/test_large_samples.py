@@ -23,6 +23,7 @@ def assert_same(fit, plain):
 def use_small_batches(monkeypatch):
     monkeypatch.setattr(likelihood, "_BATCHED_FROM", 0)
     monkeypatch.setattr(batches, "_ROWS", 800)
+    monkeypatch.setattr(likelihood, "_QUASI_NEWTON_FROM", 0)
 
 
 @pytest.mark.parametrize("options", [{}, {"errors": "sandwich"}, {"priors": "weak"}])
@@ -40,6 +41,14 @@ def test_batches_of_subjects_give_the_whole_samples_fit(monkeypatch, options):
     )
     assert len(ours.by_subject.parts[0][0].parts) > 1
     assert_allclose(ours.pointwise(theta[None]), theirs.pointwise(theta[None]))
+
+
+def test_the_quasi_newton_start_leaves_newtons_method_at_most_a_step(monkeypatch):
+    use_small_batches(monkeypatch)
+    model = bic.IllnessDeath(zoo.ILLNESS, bic.simulate.illness_death(600, seed=4), baseline=bic.Exponential())
+    problem = model._description.problem
+    objective = problem.objective(weak=False)
+    assert problem.maximise(objective).iterations <= 1 < objective.maximise(problem.start(objective)).iterations
 
 
 @pytest.mark.filterwarnings("ignore::bayes_ic.ConvergenceWarning")

@@ -26,7 +26,7 @@ class Batches(Node):
     """
 
     def __init__(self, terms: Callable[[Array], Terms], subjects: int, rows: int) -> None:
-        # At random, so that batches have about as many rows however the data are sorted.
+        # At random, so that each batch is like the whole sample however the data are sorted.
         order = np.random.default_rng(0).permutation(subjects)
         batches = map(np.sort, np.array_split(order, min(-(-rows // _ROWS), subjects)))
         self._terms = terms

@@ -31,15 +31,19 @@ from ..._hazards.whole_stretches import WholeStretches
 from ..._helpers.maths import log
 from ..._helpers.types import Array, Namespace, Tensor
 from ..._inference.autodiff.batches import Batches
-from ..._inference.autodiff.log_likelihood import Terms
+from ..._inference.autodiff.log_likelihood import Likelihood, Terms
 from ..._inference.autodiff.nodes import Node, Sum, apply
+from ..._inference.optimise.newton import Optimum
 from ..._inference.optimise.objective import Objective
 from .nodes import OnsetRule, Onsets
 from .process import Process
+from .quasi_newton import QuasiNewton
 from .reset import ResetProcess
 from .sieve import crude_rates
 
 _BATCHED_FROM = 200_000
+_QUASI_NEWTON_FROM = 20_000
+"""In a sample of fewer subjects, a batch's Hessian is too rough to save any time."""
 _MOST_PIECES = 5
 """A subject's constant pieces take the memory of about this many rows at most, since whole stretches take little."""
 _MOST_CHECKED = 2000
@@ -232,6 +236,15 @@ class IllnessDeathProblem(HazardsProblem):
                 rates = crude_rates(cohort.histories.take(rows), cohort.weights[rows], blocks, reset)
                 start[np.concatenate([block.indices for block in blocks])] = rates
         return start
+
+    def maximise(self, objective: Objective) -> Optimum:
+        start = objective.within_support(self.start(objective))
+        node, subjects = self.likelihood.by_subject.parts[0]
+        if isinstance(node, Batches) and len(subjects) >= _QUASI_NEWTON_FROM:
+            cheap = Likelihood([(QuasiNewton(node, self.weights), subjects)], self.weights, self.parameters.size)
+            with np.errstate(all="ignore"):  # a tolerance below Newton's own leaves that no step to take
+                start = Objective(cheap, self.parameters, objective.weak).search(start, limits=(1e-12, 32)).point
+        return objective.maximise(start)
 
     def quadrature_error(self, theta: Array) -> float:
         """Return how far the subjects' log-likelihoods move, in all, with twice the nodes and a longer reach."""
