@@ -14,6 +14,7 @@ from .._helpers.common import warn
 from .._helpers.types import Array, Dataset
 from .._helpers.warning_filters import ignoring
 from .._inference.estimates import Laplace
+from .._inference.parameters.feasible_draws import feasible_draws
 from .._results import inference_data
 from .._results.description import Description, SurvivalDescription, build
 from .._results.equation_fit import EquationFit
@@ -141,6 +142,16 @@ def gives_its_loglik(solution: Solution[Description]) -> bool:
     return bool(np.isclose(problem.likelihood.evaluate(solution.theta)[0], saved, rtol=1e-5, atol=_QUADRATURE_ERROR))
 
 
+def _totals_of_format_1(totals: Array, deviations: Array) -> Array:
+    """Return a baseline's running totals as format 1 drew them: log-normal with the Laplace moments, and sorted."""
+    rises = np.diff(totals, prepend=0) > 0
+    relative = deviations[:, rises] / totals[rises]
+    variance = np.maximum((relative**2).mean(axis=0), 1e-300)
+    log_variance = np.log1p(variance)
+    drawn = np.sort(totals[rises] * np.exp(relative * np.sqrt(log_variance / variance) - log_variance / 2), axis=1)
+    return np.pad(drawn, ((0, 0), (1, 0)))[:, np.cumsum(rises)]
+
+
 def check_against_copies(solution: Solution[Description], copies: Mapping[str, Dataset]) -> None:
     """Raise a ValueError if a loaded fit disagrees with the ArviZ groups that its file holds.
 
@@ -153,6 +164,13 @@ def check_against_copies(solution: Solution[Description], copies: Mapping[str, D
             raise ValueError("its two copies of the covariance differ")
     if not gives_its_loglik(solution):
         raise ValueError("its data no longer give its log-likelihood")
+    if isinstance(estimate, Laplace) and not solution.objective.smoothed:
+        parameters = solution.parameters
+        offsets = estimate.offsets(len(solution.points))
+        solution = Solution(solution.description, estimate)
+        solution.points = feasible_draws(
+            estimate.point, offsets, parameters.region, parameters.spread_block, parameters.blocks, _totals_of_format_1
+        )
     for group, computed in inference_data.groups(solution, most=0).items():
         for name, stored in copies.get(group, {}).items():
             if name in computed and not _agree(computed[name].to_numpy(), stored.to_numpy()):

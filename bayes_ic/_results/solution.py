@@ -14,6 +14,7 @@ from .._helpers.types import Array
 from .._inference.estimates import Draws, Laplace
 from .._inference.optimise import weak_mode
 from .._inference.optimise.objective import Objective
+from .._inference.parameters.feasible_draws import off_bounds
 from .description import Description
 from .intervals.few_groups import MOST_GROUPS, FewGroups
 from .intervals.uncertainty import Uncertainty
@@ -82,6 +83,8 @@ class Solution(Generic[Described]):
         offsets = estimate.offsets(4 * int(np.clip(5_000_000 // len(estimate.point), 25, 250)))
         if self.objective.smoothed:
             return weak_mode.draws(self.objective, estimate.point, offsets)
+        if (released := self.factor[:, estimate.factor.shape[1] :]).size:
+            offsets += off_bounds(estimate.point, released, len(offsets), self.parameters.region)
         return self.parameters.feasible_draws(estimate.point, offsets)
 
     @functools.cached_property

@@ -100,7 +100,8 @@ def test_states_and_causes_are_dimensions():
     np.testing.assert_allclose(fit.draws.time_in_state(rows, 1).sum("state"), 1)
     unseen = fit.unseen_illness()["estimate"].to_numpy()
     lower, upper = fit.draws.unseen_illness().quantile([0.15, 0.85], OVER)
-    assert ((lower <= unseen) & (unseen <= upper) & ((upper == 0) == (unseen == 0))).all()
+    at_a_bound = unseen == 1  # the estimate has no deaths without illness there, but its limits and draws allow them
+    assert ((lower <= unseen) & ((unseen <= upper) | at_a_bound) & ((upper == 0) == (unseen == 0))).all()
     incidence = competing().draws.cumulative_incidence({"treated": [0, 1]}, [0.5, 1])
     event_free = competing().draws.survival({"treated": [0, 1]}, [0.5, 1])
     np.testing.assert_allclose(incidence.sum("cause") + event_free, 1)

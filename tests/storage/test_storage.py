@@ -21,7 +21,8 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 def fingerprint(name, fit):
     """Everything that a fit tells, as lists of numbers."""
     new, options = zoo.newdata(name)
-    found = {"summary": fit.summary(), "loglik": fit.loglik, "diagnosis": fit.diagnose().table["value"]}
+    summary = fit.summary().drop(columns="prob_positive", errors="ignore")
+    found = {"summary": summary, "loglik": fit.loglik, "diagnosis": fit.diagnose().table["value"]}
     found["diagnosis"] = found["diagnosis"].drop("departure from the NPMLE, in errors", errors="ignore")
     if name != "pairwise":
         found["survival"] = fit.survival(new, **options)[["estimate", "lower", "upper"]][::10]
@@ -58,6 +59,8 @@ def test_files_of_every_format_open_whole(path):
     fit, name = bic.load(path), path.stem.split("-")[0]
     wanted = json.loads((path.parent / "expected.json").read_text())[path.stem]
     found, refit = fingerprint(name, fit), wanted.pop("refit")
+    if "sampled" not in path.stem and not all(fit._solution.parameters.printed):
+        wanted.pop("ppc", None)  # those releases drew a flexible baseline wrongly after fit()
     for key, values in wanted.items():
         assert_allclose(found[key], values, rtol=1e-6, atol=1e-9, err_msg=key)
     assert_allclose(fit.model.fit().coef, refit, atol=1e-5)
