@@ -88,9 +88,9 @@ def loo_values(result: Elpd) -> tuple[Array, Array, float]:
     return np.asarray(pointwise), np.asarray(result.pareto_k), float(effective)
 
 
-def power_sensitivity(idata: InferenceData, component: str) -> Array:
-    """How much the coefficients' posterior moves when the "prior" or the "likelihood" is raised to a power."""
+def power_sensitivity(idata: InferenceData, variable: str, component: str) -> Array:
+    """How much a variable's posterior moves when the "prior" or the "likelihood" is raised to a power."""
     with ignoring(FutureWarning):  # ArviZ's own use of xarray
         if _modern():
-            return np.asarray(arviz().psense(idata, var_names=["coef"], group=component)["coef"])
-        return np.asarray(arviz().psens(idata, var_names=["coef"], component=component))
+            return np.asarray(arviz().psense(idata, var_names=[variable], group=component)[variable])
+        return np.asarray(arviz().psens(idata, var_names=[variable], component=component))

@@ -70,6 +70,8 @@ def _row_decimals(table: pd.DataFrame) -> list[int]:
 def _column(name: str, values: pd.Series, decimals: list[int]) -> list[str]:
     if name in _P_VALUES:
         return [p_text(value) or _MISSING for value in values]
+    if name == "prob_positive":
+        return [">0.999" if value > 0.999 else p_text(value) or _MISSING for value in values]
     if name in _FIXED_DECIMALS:
         return [_number(value, _FIXED_DECIMALS[name]) for value in values]
     if "ratio" in name:  # a small ratio is not rounded to zero

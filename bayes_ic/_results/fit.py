@@ -146,8 +146,8 @@ class Fit:
         -------
         DataFrame
             The columns are `estimate`, `se`, `lower` and `upper`. A ratio, such as `hazard_ratio`, follows with its
-            limits if the model has one. The last columns are `p` after `fit()`, or `ess_bulk` and `r_hat` after
-            `sample()`.
+            limits if the model has one. The last columns are `p` after `fit()`, or after `sample()` `ess_bulk`,
+            `r_hat` and `prob_positive`, the posterior probability that the coefficient is positive.
 
         Examples
         --------
@@ -161,7 +161,8 @@ class Fit:
         table = self._combined(np.eye(len(self._solution.centre)), self._solution.parameters.index, level)
         if isinstance(estimate, Laplace):
             return summaries.within_priors(table, self._solution)
-        return table.assign(**{name: estimate.details[name][: len(table)] for name in ("ess_bulk", "r_hat")})
+        table = table.assign(**{name: estimate.details[name][: len(table)] for name in ("ess_bulk", "r_hat")})
+        return table.assign(prob_positive=table.pop("prob_positive"))  # last, so that the others keep their places
 
     def _combined(self, matrix: Array, index: pd.Index, level: float, value: float = 0.0) -> pd.DataFrame:
         """Return the summary of each row's weighted sum of the coefficients, tested against `value`."""
@@ -197,8 +198,8 @@ class Fit:
         names, matrix = hypotheses.combinations(self._solution, weights)
         table = self._combined(matrix, pd.Index(names, name="combination"), level, value)
         if isinstance(self._solution.estimate, Draws):
-            above = (self._solution.coefficient_draws @ matrix.T > value).mean(axis=0)
-            table["p"] = 2 * np.minimum(above, 1 - above)
+            above = summaries.share_of_draws(self._solution.coefficient_draws @ matrix.T > value)
+            table.insert(len(table.columns) - 1, "p", 2 * np.minimum(above, 1 - above))
         return table
 
     def test(self, terms: Hypothesis, kind: str = "wald") -> hypotheses.Test:
@@ -578,14 +579,15 @@ class Fit:
         return diagnosis.diagnose(self._solution, self._misfit, self._smoothing)
 
     def prior_sensitivity(self) -> pd.DataFrame:
-        """Check how sensitive each coefficient is to the prior, by power-scaling.
+        """Check how sensitive each printed parameter is to the prior, by power-scaling.
 
         The prior and the likelihood are each raised to a power. The check measures how far the posterior moves.
 
         Returns
         -------
         DataFrame
-            A row for each coefficient. The column `reading` interprets the numbers in words.
+            A row for each coefficient, spread, accuracy and parameter of a parametric baseline. The column `reading`
+            interprets the numbers in words.
 
         Examples
         --------

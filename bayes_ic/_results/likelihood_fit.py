@@ -10,7 +10,6 @@ import pandas as pd
 from .._helpers import drawing
 from .._helpers.common import check_integer, check_level
 from .._helpers.types import Array, Axes, Drawn, Elpd, Grouping, InferenceData, Panels
-from .._inference.parameters.parameters import Parameters
 from . import comparison, inference_data, pit
 from .description import SurvivalDescription
 from .diagnose import misfit, smoothing
@@ -19,12 +18,6 @@ from .display import plots
 from .effects import random_effects, spread
 from .fit import Fit
 from .solution import Solution
-
-
-def worth_showing(parameters: Parameters) -> list[bool]:
-    """Return which rows of `parameters()` to print: the spreads and a family's parameters, not a spline's weights."""
-    families = [block.report.parametric for block in parameters.blocks for _ in block.report.names]
-    return [True] * len(parameters.leading_names) + families
 
 
 class LikelihoodFit(Fit):
@@ -100,7 +93,7 @@ class LikelihoodFit(Fit):
     def _baseline_table(self) -> tuple[str, pd.DataFrame | None]:
         subject = self._solution.description.curves.described_subject()
         parameters = self._solution.parameters
-        shown = worth_showing(parameters)
+        shown = parameters.printed
         if not any(shown):
             note = f"The baseline's parameters() are {subject}." if "means" in subject else ""
             return note, None

@@ -15,7 +15,6 @@ from .._helpers.formatting import p_text
 from .._helpers.paths import write_whole
 from .display.effect_displays import effect_columns, is_effect_table
 from .fit import Fit, solution_of
-from .likelihood_fit import worth_showing
 from .states import StatesFit
 from .survival import SurvivalFit
 
@@ -202,7 +201,7 @@ def _of_fit(fit: Fit, level: float, digits: int) -> dict[str, dict[str, str]]:
     kind = f"{100 * level:g}% {'CI' if 'p' in summary else 'CrI'}"
     if isinstance(fit, SurvivalFit) and summary.empty:
         tables = [fit.time_summary(level=level)] if description.cohort.windows is not None else []
-        tables.append(fit.parameters(level)[worth_showing(description.parameters)])
+        tables.append(fit.parameters(level)[description.parameters.printed])
         if tables[0].empty and isinstance(description.cohort.outcome, Intervals) and not isinstance(fit, StatesFit):
             tables = [fit.quantile(level=level).assign(q="median").rename(columns={"q": "statistic"})]
         cells: dict[str, str] = {}

@@ -75,7 +75,7 @@ def test_sampling_with_bounded_priors_matches_quadrature(trial):
     weights = np.exp(density - density.max())
     found = post.coef.item(), post.parameters().loc["rate", "estimate"]
     assert_allclose(found, [np.average(beta, weights=weights), np.average(rate, weights=weights)], atol=0.005)
-    assert post.prior_sensitivity().shape == (1, 3)
+    assert post.prior_sensitivity().index.tolist() == [*post.coef.index, "rate"]
     assert_allclose(model.prior_predictive(400, seed=1).prior["parameters"].mean(), 0.5, atol=0.02)
 
 

@@ -158,6 +158,12 @@ class Parameters:
     def reported_labels(self) -> list[str]:
         return self.leading_names + [_label(*block.key, name) for block in self.blocks for name in block.report.names]
 
+    @property
+    def printed(self) -> list[bool]:
+        """Which of the reported parameters a result prints: all but the weights of a flexible baseline."""
+        families = [block.report.parametric for block in self.blocks for _ in block.report.names]
+        return [True] * len(self.leading_names) + families
+
     def reported(self, thetas: Tensor, xp: Namespace = NUMPY) -> list[Tensor]:
         """Return the spreads and the baselines' parameters as users know them, in runs along a last axis."""
         columns = [spread.natural(xp, self.spread_block.part(k).of(thetas)) for k, spread in enumerate(self.spreads)]

@@ -41,6 +41,7 @@ STATISTICS = {
     "energy": "energy",
     "logp": "lp",
     "depth": "tree_depth",
+    "maxdepth_reached": "reached_max_treedepth",
     "n_steps": "n_steps",
     "step_size": "step_size",
 }

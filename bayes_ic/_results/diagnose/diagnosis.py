@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import html
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._helpers import compat
 from ..._helpers.common import DataError, listing
+from ..._helpers.types import Array
 from ..._inference.estimates import Draws, Laplace
 from ..._inference.optimise.curvature import covariance_factor
 from ..._inference.sampling.nuts import LEAST_ESS, MAX_R_HAT
@@ -107,7 +109,15 @@ def _check_chains(estimate: Draws) -> _Findings:
         "least bulk ESS": (bulk, f"at least {LEAST_ESS}", bulk >= LEAST_ESS),
         "least tail ESS": (tail, f"at least {LEAST_ESS}", tail >= LEAST_ESS),
     }
-    return _Findings("The chains agree, mix well and did not diverge.", _warned(estimate), rows=rows)
+    found = _Findings("The chains agree, mix well and did not diverge.", _warned(estimate), rows=rows)
+    if (reached := estimate.statistics.get("reached_max_treedepth")) is not None:
+        found.rows["draws at the maximum tree depth"] = reached.sum(), "noted above 0", True
+        if reached.any():
+            found.notes.append(
+                f"{reached.sum():,.0f} of {reached.size:,} draws reached the maximum tree depth, so the sampler moved "
+                "slowly. If the effective sample size is low, use tighter priors or a lower target_accept."
+            )
+    return found
 
 
 def _check_mode(solution: Solution[Description], estimate: Laplace) -> _Findings:
@@ -174,19 +184,35 @@ def _check_limits(solution: Solution[Description], estimate: Laplace, found: _Fi
 
 
 def prior_sensitivity(solution: Solution[Description]) -> pd.DataFrame:
-    """Return each coefficient's sensitivity to power scaling, read by the threshold of Kallioinen et al. (2024)."""
-    if not isinstance(solution.estimate, Draws) or not solution.parameters.terms:
-        raise DataError(
-            "Power scaling needs covariates and the draws of sample(). After fit(), compare with fit(priors='weak')."
-        )
+    """Return each parameter's sensitivity to power scaling, read by the threshold of Kallioinen et al. (2024)."""
+    if not isinstance(solution.estimate, Draws):
+        raise DataError("Power scaling needs the draws of sample(). After fit(), compare with fit(priors='weak').")
+    index, draws = _printed_draws(solution)
+    if index.empty:
+        raise DataError("This model has only a flexible baseline. Compare its curves with those of fit().")
     groups = inference_data.groups(solution, most=0)
     if "log_prior" not in groups:
         raise DataError("The priors are those of your own PyMC model. Use ArviZ's power scaling on its draws.")
     total = solution.description.problem.joint.pointwise(solution.thetas) @ solution.description.problem.joint.weights
     groups["log_likelihood"] = inference_data.dataset(solution.description, {"total": (None, total)}, solution.chains)
+    groups["posterior"] = inference_data.dataset(solution.description, {"printed": ("row", draws)}, solution.chains)
     idata = compat.container(groups)
     table = pd.DataFrame(
-        {part: compat.power_sensitivity(idata, part) for part in ("prior", "likelihood")}, solution.parameters.index
+        {part: compat.power_sensitivity(idata, "printed", part) for part in ("prior", "likelihood")}, index
     )
     sensitive = np.where(table["likelihood"] >= _SENSITIVE, "prior and data may conflict", "the prior dominates")
     return table.assign(reading=np.where(table["prior"] >= _SENSITIVE, sensitive, "insensitive to the prior"))
+
+
+def _printed_draws(solution: Solution[Description]) -> tuple[pd.Index, Array]:
+    """Return the labels and draws of the coefficients, and then of the other parameters that a result prints."""
+    parameters = solution.parameters
+    labels = [label for label, shown in zip(parameters.reported_labels, parameters.printed, strict=True) if shown]
+    if not labels:
+        return parameters.index, solution.coefficient_draws
+    others = np.hstack(parameters.reported(solution.thetas))[:, parameters.printed]
+    keys: list[Any] = labels
+    if parameters.index.nlevels == 2:  # a spread or an accuracy belongs to no part
+        keys = [("", label) if label in parameters.leading_names else tuple(label.split(": ", 1)) for label in labels]
+    index = pd.Index([*parameters.index, *keys]).set_names(parameters.index.names)
+    return index, np.hstack([solution.coefficient_draws, others])

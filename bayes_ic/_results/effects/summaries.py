@@ -15,20 +15,20 @@ from ..solution import Solution
 def columns(solution: Solution[Description], matrix: Array, level: float, value: float) -> dict[str, Array]:
     """Return the estimate, standard error and interval of each row's weighted sum of the coefficients.
 
-    `matrix` is shaped (sums, coefficients). Any ratio follows, and after `fit()` the p-value of a Wald test against
-    `value`.
+    `matrix` is shaped (sums, coefficients). Any ratio follows. After `fit()` the last column is the p-value of a Wald
+    test against `value`, and after `sample()` the probability that the sum is positive.
     """
     with np.errstate(all="ignore"):
         centre = matrix @ solution.centre
         se = np.sqrt([_variance(weights, solution.covariance) for weights in matrix])
-        p_values = None
         if isinstance(solution.estimate, Laplace):
             inflated_se, degrees = _t_reference(solution, matrix, se)
             lower, upper = centre + special.stdtrit(degrees, (1 + level) / 2) * np.array([-inflated_se, inflated_se])
-            p_values = 2 * special.stdtr(degrees, -np.abs((centre - value) / inflated_se))
+            evidence = {"p": 2 * special.stdtr(degrees, -np.abs((centre - value) / inflated_se))}
         else:
             draws = solution.coefficient_draws @ matrix.T
             lower, upper = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
+            evidence = {"prob_positive": share_of_draws(draws > 0)}
         table = {"estimate": centre, "se": se, "lower": lower, "upper": upper}
         if solution.description.ratio is not None:
             table |= {
@@ -36,9 +36,15 @@ def columns(solution: Solution[Description], matrix: Array, level: float, value:
                 "ratio_lower": np.exp(lower),
                 "ratio_upper": np.exp(upper),
             }
-    if p_values is not None:
-        table["p"] = p_values
-    return table
+    return table | evidence
+
+
+def share_of_draws(holds: Array) -> Array:
+    """Return the posterior probability of each column's condition, from a mask shaped (draws, conditions).
+
+    A finite number of draws cannot show that it is 0 or 1, so half a draw is added on each side.
+    """
+    return (holds.sum(axis=0) + 0.5) / (len(holds) + 1)
 
 
 def _variance(weights: Array, covariance: Array) -> Array:
