@@ -16,7 +16,7 @@ from ._results.diagnose.diagnosis import Diagnosis
 from ._results.effects.hypotheses import Test
 from ._results.equation_fit import EquationFit
 from ._results.fit import Fit
-from ._results.pooling import Pooled
+from ._results.pooling import Pooled, PooledCurves
 from ._results.predict.prediction_draws import PredictionDraws
 from ._results.states import StatesFit
 from ._results.survival import SurvivalFit
@@ -39,6 +39,7 @@ __all__ = [
     "PairwiseFit",
     "PredictionDraws",
     "Pooled",
+    "PooledCurves",
     "PseudoFit",
     "RegressionFit",
     "Sensitivity",

@@ -33,7 +33,9 @@ def members(kind):
 
 PUBLIC = TOP | {name: member for kind in TOP.values() if inspect.isclass(kind) for name, member in members(kind)}
 REFUSALS = {name for name, thing in PUBLIC.items() if str(thing.__doc__).startswith("Not available")}
-CALLED = {name: thing for name, thing in PUBLIC.items() if callable(thing) and name not in REFUSALS}
+FORWARDED = {name for name in PUBLIC if name.startswith("Predictions.")}
+"""These refer to the fits' own docstrings. test_registry.py runs each, and checks its arguments."""
+CALLED = {name: thing for name, thing in PUBLIC.items() if callable(thing) and name not in REFUSALS | FORWARDED}
 
 
 def test_the_site_lists_every_name():

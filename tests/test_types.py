@@ -17,6 +17,14 @@ hazards.occupation()  # wrong
 bic.IllnessDeath("", data).fit().occupation()
 sampled: bic.results.IllnessDeathFit = bic.IllnessDeath("", data).sample()
 grid = bic.InformativeCensoring("", data, copula=bic.Gumbel(0.2), follow_up=60).sensitivity([0, 0.2])
+grid.rmst(horizon=3, level=0.9).to_csv()
+grid.rmst(horizn=3)  # wrong
+hazards.draws.survival(times=1).dims
+hazards.draws.survivl()  # wrong
+hazards.survival(tims=1)  # wrong
+bic.pool([hazards]).time_effect("x").to_csv()
+bic.pool([hazards]).test("x").p_value
+bic.pool([hazards]).hazard(from_state=1)  # wrong
 grid.tipping_point()
 grid.tiping_point()  # wrong
 loaded = bic.load("fit.nc")

@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import pandas as pd
-
 from .._helpers.types import ArrayLike, Axes, Data
 from .display import plots
-from .row_times import by_row
+from .predict.prediction import Prediction, prediction
 from .survival import SurvivalFit
 
 
 class OneEventFit(SurvivalFit):
     """A `SurvivalFit` whose cumulative incidence is one minus its survival."""
 
-    @by_row
+    @prediction
     def cumulative_incidence(
         self,
         newdata: Data | None = None,
@@ -22,7 +20,7 @@ class OneEventFit(SurvivalFit):
         level: float = 0.95,
         start: ArrayLike | None = None,
         of: str | None = None,
-    ) -> pd.DataFrame:
+    ) -> Prediction:
         """The probability of having had the event by each time, which is one minus survival.
 
         Parameters

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,9 +18,9 @@ from .._helpers.types import Array, ArrayLike, Axes, Data, Drawn, Panels
 from .description import AtRisk, SurvivalDescription
 from .display import plots, state_plots
 from .predict import lifetime
-from .predict.predictor import Predictor, tidy
+from .predict.prediction import Prediction, prediction
+from .predict.predictor import Predictor
 from .predict.prognosis import NotAbsorbed, Prognosis
-from .row_times import by_row
 from .solution import Solution
 from .survival import SurvivalFit
 
@@ -134,15 +135,14 @@ class StatesFit(SurvivalFit):
 
     def _by_pair(
         self, predictor: Predictor, name: str, at: Array, limits: Array, pairs: Array, **ends: int
-    ) -> pd.DataFrame:
-        """Return a tidy frame of `limits`, which is shaped (3, profiles, values of `at`, pairs of states).
+    ) -> Prediction:
+        """Return the prediction of `limits`, which is shaped (3, profiles, values of `at`, pairs of states).
 
         Each keyword of `ends` names a column, for the first (0) or the second (1) state of each pair.
         """
         ending = self._solution.description.states.pairs[pairs]
         columns = {column: self._named(ending[:, end], len(at)) for column, end in ends.items()}
-        flat = limits.reshape(*limits.shape[:2], -1)
-        return predictor.labelled(tidy(predictor.profiles, name, np.repeat(at, len(pairs)), flat, **columns))
+        return predictor.labelled(limits, **{name: np.repeat(at, len(pairs))}, **columns)
 
     def _prognosis(self, newdata: Data | None, start: ArrayLike | None, level: float, state: int | None) -> Prognosis:
         """Return the prognosis from a numbered state at `start`, or with None from each profile's first state."""
@@ -160,31 +160,14 @@ class StatesFit(SurvivalFit):
             description.cohort.total,
         )
 
-    def _occupation_table(self, prognosis: Prognosis, times: ArrayLike | None, refuse_earlier: bool) -> pd.DataFrame:
-        at = prognosis.predictor.times(times, refuse_earlier)
-        return self._by_pair(prognosis.predictor, "time", at, prognosis.probabilities(at), prognosis.pairs, state=1)
+    def _given(self, newdata: Data | None, start: ArrayLike | None, level: float, *history: Any) -> Prognosis:
+        """Return the prognosis from a `history`, which is `from_state`, `healthy_at` and `ill_at`."""
+        from_state, healthy_at, ill_at = history
+        if healthy_at is not None or ill_at is not None:
+            raise DataError("Only IllnessDeath predicts from healthy_at= or ill_at=. Pass start= and from_state=.")
+        return self._prognosis(newdata, start, level, self._state_number(from_state))
 
-    def _time_in_state_table(self, prognosis: Prognosis, horizon: ArrayLike | None) -> pd.DataFrame:
-        predictor = prognosis.predictor
-        horizons = lifetime.read_horizons("horizon", predictor.last if horizon is None else horizon)
-        if np.isfinite(horizons).all():
-            limits = prognosis.time_until(horizons)
-            return self._by_pair(predictor, "horizon", horizons, limits, prognosis.pairs, state=1)
-        hazards = self._solution.description.curves.hazards.values()
-        limits, extrapolated = lifetime.time_in_states(prognosis, horizons, hazards)
-        reported = np.isfinite(horizons)[:, None] | prognosis.transient
-        shown = reported.any(axis=0)
-        table = self._by_pair(predictor, "horizon", horizons, limits[..., shown], prognosis.pairs[shown], state=1)
-        table = lifetime.with_extrapolated(table, extrapolated[..., shown])
-        return table[np.resize(reported[:, shown], len(table))].reset_index(drop=True)
-
-    def _survival_table(self, prognosis: Prognosis, times: ArrayLike | None) -> pd.DataFrame:
-        predictor = prognosis.predictor
-        predictor.view = NotAbsorbed(prognosis)
-        at = predictor.times(times)
-        return predictor.table("time", at, predictor.survival(at))
-
-    @by_row
+    @prediction
     def survival(
         self,
         newdata: Data | None = None,
@@ -194,17 +177,19 @@ class StatesFit(SurvivalFit):
         start: ArrayLike | None = None,
         of: str | None = None,
         from_state: object = None,
-    ) -> pd.DataFrame:
+        healthy_at: ArrayLike | None = None,
+        ill_at: ArrayLike | None = None,
+    ) -> Prediction:
         """The probability of being event-free at each time.
 
-        With `from_state`, it is the probability of not yet having reached an absorbing state.
+        With `from_state`, `healthy_at` or `ill_at`, it is the probability of not yet having reached an absorbing state.
 
         Parameters
         ----------
         newdata, times, level, start, of
             As in `SurvivalFit.survival`.
-        from_state : optional
-            The state at `start`. With it, `of` is "overall" by default.
+        from_state, healthy_at, ill_at
+            As in `occupation`. With any of them, `of` is "overall" by default.
 
         Returns
         -------
@@ -220,17 +205,27 @@ class StatesFit(SurvivalFit):
         """
         description = self._solution.description
         state = self._state_number(from_state)
+        has_history = healthy_at is not None or ill_at is not None
         if state is not None and state not in description.transient:
             raise DataError(f"from_state={from_state!r} is absorbing, so nobody survives in it. Pass another state.")
-        if state is not None and of in (None, "overall"):
-            return self._survival_table(self._prognosis(newdata, start, level, state), times)
+        if (state is not None or has_history) and of in (None, "overall"):
+            prognosis = self._given(newdata, start, level, from_state, healthy_at, ill_at)
+            predictor = prognosis.predictor
+            predictor.view = NotAbsorbed(prognosis)
+            at = predictor.times(times)
+            return predictor.labelled(predictor.survival(at), time=at)
+        if has_history:
+            raise DataError(
+                f"From a history (healthy_at= or ill_at=), survival() takes only of='overall', not {of!r}. "
+                "occupation() gives the probability of each state."
+            )
         source = description.states.source_of(of)
         if state not in (None, description.states.initial if source is None else source):
             description.curves.view(of)  # an unknown name has its own error
             raise DataError(f"of={of!r} does not begin in from_state={from_state!r}. Leave out one of the two.")
-        return super().survival(newdata, times, level=level, start=start, of=of)
+        return self._curve("survival", newdata, times, of, start, level)
 
-    @by_row
+    @prediction
     def transition_probabilities(
         self,
         newdata: Data | None = None,
@@ -238,7 +233,7 @@ class StatesFit(SurvivalFit):
         *,
         level: float = 0.95,
         start: ArrayLike | None = None,
-    ) -> pd.DataFrame:
+    ) -> Prediction:
         """The probability of being in `to_state` at each time, given `from_state` at `start`.
 
         Parameters
@@ -275,7 +270,7 @@ class StatesFit(SurvivalFit):
             )
         return self._by_pair(predictor, "time", at, limits, every, from_state=0, to_state=1)
 
-    @by_row
+    @prediction
     def occupation(
         self,
         newdata: Data | None = None,
@@ -284,7 +279,9 @@ class StatesFit(SurvivalFit):
         level: float = 0.95,
         start: ArrayLike | None = None,
         from_state: object = None,
-    ) -> pd.DataFrame:
+        healthy_at: ArrayLike | None = None,
+        ill_at: ArrayLike | None = None,
+    ) -> Prediction:
         """The state occupation probabilities, which are the probabilities of being in each state at each time.
 
         Parameters
@@ -294,12 +291,18 @@ class StatesFit(SurvivalFit):
         from_state : optional
             The state at `start`. By default each subject of the sample begins in its own first state. If some are first
             seen after `start`, the column `population` says who is averaged. New data begin in the most common first
-            state.
+            state. In `IllnessDeath` the default is 0, healthy, and state 1 is the same as `ill_at=start`.
+        healthy_at : float, optional
+            In `IllnessDeath`, when a patient who is alive at `start` was last known to be healthy. Illness may have
+            begun unseen since then. The default `start` is then the later of `healthy_at` and `ill_at`.
+        ill_at : float, optional
+            In `IllnessDeath`, when the patient was first known to be ill. Illness began between `healthy_at` and this
+            time. If the two are equal, it began exactly then. By default `healthy_at` is the earliest entry.
 
         Returns
         -------
         DataFrame
-            As in `survival`, with `state`.
+            As in `survival`, with `state`. Somebody who is known to be ill has no rows for state 0.
 
         Examples
         --------
@@ -308,12 +311,14 @@ class StatesFit(SurvivalFit):
         >>> fit = bic.IllnessDeath("illness_death(left, right, time, dead) ~ sex", data).fit()
         >>> fit.occupation({"sex": 0}, times=5)["estimate"].round(1).tolist()
         [0.5, 0.3, 0.2]
+        >>> overdue = fit.occupation({"sex": 0}, times=[5, 10], healthy_at=2, start=5)
         """
-        state = self._state_number(from_state)
-        later_state = state not in (None, self._solution.description.states.initial)
-        return self._occupation_table(self._prognosis(newdata, start, level, state), times, later_state)
+        prognosis = self._given(newdata, start, level, from_state, healthy_at, ill_at)
+        later_state = self._state_number(from_state) not in (None, self._solution.description.states.initial)
+        at = prognosis.predictor.times(times, later_state or healthy_at is not None or ill_at is not None)
+        return self._by_pair(prognosis.predictor, "time", at, prognosis.probabilities(at), prognosis.pairs, state=1)
 
-    @by_row
+    @prediction
     def time_in_state(
         self,
         newdata: Data | None = None,
@@ -322,7 +327,9 @@ class StatesFit(SurvivalFit):
         level: float = 0.95,
         start: ArrayLike | None = None,
         from_state: object = None,
-    ) -> pd.DataFrame:
+        healthy_at: ArrayLike | None = None,
+        ill_at: ArrayLike | None = None,
+    ) -> Prediction:
         """The mean time spent in each state between `start` and the horizon.
 
         Parameters
@@ -330,7 +337,7 @@ class StatesFit(SurvivalFit):
         horizon : array_like, optional
             The end of the period. By default it is the last observed time. `np.inf` gives the total time in each
             transient state. Those times add up to the life expectancy.
-        newdata, level, start, from_state
+        newdata, level, start, from_state, healthy_at, ill_at
             As in `occupation`.
 
         Returns
@@ -346,43 +353,27 @@ class StatesFit(SurvivalFit):
         >>> fit = bic.IllnessDeath("illness_death(left, right, time, dead) ~ sex", data).fit()
         >>> years = fit.time_in_state({"sex": 0}, horizon=10)
         """
-        prognosis = self._prognosis(newdata, start, level, self._state_number(from_state))
-        return self._time_in_state_table(prognosis, horizon)
+        prognosis = self._given(newdata, start, level, from_state, healthy_at, ill_at)
+        predictor = prognosis.predictor
+        horizons = lifetime.read_horizons("horizon", predictor.last if horizon is None else horizon)
+        if np.isfinite(horizons).all():
+            limits = prognosis.time_until(horizons)
+            return self._by_pair(predictor, "horizon", horizons, limits, prognosis.pairs, state=1)
+        hazards = self._solution.description.curves.hazards.values()
+        limits, extrapolated = lifetime.time_in_states(prognosis, horizons, hazards)
+        reported = np.isfinite(horizons)[:, None] | prognosis.transient
+        shown = reported.any(axis=0)
+        times = self._by_pair(predictor, "horizon", horizons, limits[..., shown], prognosis.pairs[shown], state=1)
+        times = lifetime.with_extrapolated(times, extrapolated[..., shown])
+        return times if reported[:, shown].all() else times.take(np.resize(reported[:, shown], len(times.labels)))
 
-    def plot(
-        self,
-        ax: Axes | None = None,
-        *,
-        level: float = 0.95,
-        of: str | None = None,
-        npmle: bool = False,
-        counts: bool = False,
-        by: str | None = None,
-    ) -> Axes:
-        """Plot the sample's state occupation probabilities, stacked, with limits for the boundaries between them.
-
-        With `of=` or `by=`, it plots survival curves as the other models do.
-
-        Parameters
-        ----------
-        ax, level, of, npmle, counts, by
-            As in `SurvivalFit.plot`.
-
-        Returns
-        -------
-        Axes
-            The axes of the plot.
-
-        Examples
-        --------
-        >>> import bayes_ic as bic
-        >>> data = bic.datasets.heart_transplant()
-        >>> fit = bic.IllnessDeath("illness_death(left, right, time, dead) ~ sex", data).fit()
-        >>> ax = fit.plot(of="progression_free")
-        """
+    def _plot(self, ax: Axes | None, level: float, of: str | None, npmle: bool, counts: bool, by: str | None) -> Axes:
         if of is None and by is None and not (npmle or counts):
-            return self.plot_occupation(ax=ax, level=level)
-        return super().plot(ax, level=level, of=of or "overall", npmle=npmle, counts=counts, by=by)
+            return self._overview(ax, level)
+        return super()._plot(ax, level, of or "overall", npmle, counts, by)
+
+    def _overview(self, ax: Axes | None, level: float) -> Axes:
+        return self.plot_occupation(ax=ax, level=level)
 
     def plot_intensities(
         self,

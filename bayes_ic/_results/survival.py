@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 
 import numpy as np
-import pandas as pd
 
 from .._helpers.common import read_chances, read_time, read_times
 from .._helpers.types import ArrayLike, Axes, Data, Grouping
@@ -13,8 +13,8 @@ from .display import plots
 from .likelihood_fit import LikelihoodFit
 from .predict import contrasts
 from .predict.lifetime import mean_and_sd
+from .predict.prediction import Prediction, prediction
 from .predict.predictor import Predictor
-from .row_times import by_row
 
 
 class SurvivalFit(LikelihoodFit):
@@ -48,13 +48,13 @@ class SurvivalFit(LikelihoodFit):
         of: str | None,
         start: ArrayLike | None,
         level: float,
-    ) -> pd.DataFrame:
-        """Return the tidy frame of one `kind` of curve: "survival", "incidence", "hazard" or "cumulative"."""
+    ) -> Prediction:
+        """Return one `kind` of curve: "survival", "incidence", "hazard" or "cumulative"."""
         predictor = self._predictor(newdata, of, start, level)
         times = predictor.times(times)
-        return predictor.table("time", times, getattr(predictor, kind)(times))
+        return predictor.labelled(getattr(predictor, kind)(times), time=times)
 
-    @by_row
+    @prediction
     def survival(
         self,
         newdata: Data | None = None,
@@ -63,7 +63,7 @@ class SurvivalFit(LikelihoodFit):
         level: float = 0.95,
         start: ArrayLike | None = None,
         of: str | None = None,
-    ) -> pd.DataFrame:
+    ) -> Prediction:
         """The probability of being event-free at each time.
 
         Parameters
@@ -95,7 +95,7 @@ class SurvivalFit(LikelihoodFit):
         """
         return self._curve("survival", newdata, times, of, start, level)
 
-    @by_row
+    @prediction
     def hazard(
         self,
         newdata: Data | None = None,
@@ -104,7 +104,7 @@ class SurvivalFit(LikelihoodFit):
         level: float = 0.95,
         start: ArrayLike | None = None,
         of: str | None = None,
-    ) -> pd.DataFrame:
+    ) -> Prediction:
         """The hazard, which is the event rate among those who are still event-free.
 
         A spline baseline's hazard is held constant after the last observed time.
@@ -127,7 +127,7 @@ class SurvivalFit(LikelihoodFit):
         """
         return self._curve("hazard", newdata, times, of, start, level)
 
-    @by_row
+    @prediction
     def cumulative_hazard(
         self,
         newdata: Data | None = None,
@@ -136,7 +136,7 @@ class SurvivalFit(LikelihoodFit):
         level: float = 0.95,
         start: ArrayLike | None = None,
         of: str | None = None,
-    ) -> pd.DataFrame:
+    ) -> Prediction:
         """The cumulative hazard, which is minus the logarithm of survival.
 
         Parameters
@@ -157,7 +157,7 @@ class SurvivalFit(LikelihoodFit):
         """
         return self._curve("cumulative", newdata, times, of, start, level)
 
-    @by_row
+    @prediction
     def quantile(
         self,
         newdata: Data | None = None,
@@ -166,7 +166,7 @@ class SurvivalFit(LikelihoodFit):
         level: float = 0.95,
         start: ArrayLike | None = None,
         of: str | None = None,
-    ) -> pd.DataFrame:
+    ) -> Prediction:
         """Quantiles of the event time, by default the median.
 
         A quantile is infinite if the survival curve never falls that far.
@@ -192,9 +192,9 @@ class SurvivalFit(LikelihoodFit):
         """
         probabilities = read_chances(q)
         predictor = self._predictor(newdata, of, start, level)
-        return predictor.table("q", probabilities, predictor.quantile(probabilities))
+        return predictor.labelled(predictor.quantile(probabilities), q=probabilities)
 
-    @by_row
+    @prediction
     def rmst(
         self,
         newdata: Data | None = None,
@@ -203,7 +203,7 @@ class SurvivalFit(LikelihoodFit):
         level: float = 0.95,
         start: ArrayLike | None = None,
         of: str | None = None,
-    ) -> pd.DataFrame:
+    ) -> Prediction:
         """The restricted mean survival time, which is the mean event-free time between `start` and a horizon.
 
         Parameters
@@ -227,9 +227,9 @@ class SurvivalFit(LikelihoodFit):
         """
         predictor = self._predictor(newdata, of, start, level)
         horizons = read_times("horizon", predictor.last if horizon is None else horizon)
-        return predictor.table("horizon", horizons, predictor.rmst(horizons))
+        return predictor.labelled(predictor.rmst(horizons), horizon=horizons)
 
-    @by_row
+    @prediction
     def time_summary(
         self,
         newdata: Data | None = None,
@@ -238,7 +238,7 @@ class SurvivalFit(LikelihoodFit):
         level: float = 0.95,
         start: ArrayLike | None = None,
         of: str | None = None,
-    ) -> pd.DataFrame:
+    ) -> Prediction:
         """The mean, standard deviation and percentiles of the event time, such as a delay.
 
         The mean and the standard deviation extrapolate the baseline beyond the data. They are infinite if some subjects
@@ -269,8 +269,9 @@ class SurvivalFit(LikelihoodFit):
         predictor = self._predictor(newdata, of, start, level)
         moments = mean_and_sd(self._solution, predictor)
         names = np.array(["mean", "sd", *(f"{100 * probability:g}%" for probability in probabilities)], object)
-        return predictor.table("statistic", names, np.concatenate([moments, predictor.quantile(probabilities)], axis=2))
+        return predictor.labelled(np.concatenate([moments, predictor.quantile(probabilities)], axis=2), statistic=names)
 
+    @prediction
     def contrast(
         self,
         variable: str,
@@ -284,7 +285,7 @@ class SurvivalFit(LikelihoodFit):
         level: float = 0.95,
         start: float | None = None,
         of: str | None = None,
-    ) -> pd.DataFrame:
+    ) -> Prediction:
         """Standardised differences or ratios of survival, of the restricted mean time and of quantiles.
 
         Every subject is given each value of the variable in turn, and the predictions are averaged over subjects. Each
@@ -323,9 +324,13 @@ class SurvivalFit(LikelihoodFit):
         >>> fit.contrast("treatment", q=0.5, scale="ratio")["estimate"].round(1).tolist()
         [0.5]
         """
-        return contrasts.standardised(
-            self._solution, variable, values, times, horizon, level, start, of, q=q, scale=scale, state=state
+        contrast = functools.partial(
+            contrasts.standardised, self._solution, variable, values, times, horizon, level, start, q=q, scale=scale
         )
+        return self._contrast(contrast, of, state)
+
+    def _contrast(self, contrast: Callable[..., Prediction], of: str | None, state: object) -> Prediction:
+        return contrast(of, state=state)
 
     def plot_survival(
         self,
@@ -412,6 +417,9 @@ class SurvivalFit(LikelihoodFit):
 
         Up to three curves have pointwise bands. More curves have error bars.
 
+        Without `of=` or `by=`, a model with states plots the sample's state occupation probabilities instead, with
+        limits for the boundaries between them. Competing risks plot the cumulative incidence of each cause.
+
         Parameters
         ----------
         ax : Axes, optional
@@ -436,6 +444,9 @@ class SurvivalFit(LikelihoodFit):
         >>> fit = bic.ProportionalHazards("interval(left, right) ~ treatment", bic.datasets.breast_cosmesis()).fit()
         >>> fit.plot(npmle=True, counts=True).figure.savefig("survival.pdf")
         """
+        return self._plot(ax, level, of, npmle, counts, by)
+
+    def _plot(self, ax: Axes | None, level: float, of: str | None, npmle: bool, counts: bool, by: str | None) -> Axes:
         return plots.overview(self._solution, ax, level, of, npmle, counts, by)
 
     def plot_intervals(self, by: Grouping | None = None, ax: Axes | None = None) -> Axes:

@@ -8,11 +8,13 @@ from typing import Any, Protocol, runtime_checkable
 
 import pandas as pd
 
+from .._data.cohort import Cohort
 from .._data.responses.intervals import Intervals
 from .._helpers.common import DataError, check_integer, listing, warn
 from .._helpers.drawing import with_limits
 from .._helpers.formatting import p_text
 from .._helpers.paths import write_whole
+from .description import Description
 from .display.effect_displays import effect_columns, is_effect_table
 from .fit import Fit, solution_of
 from .states import StatesFit
@@ -107,9 +109,9 @@ def results_table(
     Parameters
     ----------
     fits : result, DataFrame or dict of them
-        Each result gets a column. A result of `fit()` also gets a column of p-values. A frame must have the columns
-        `estimate`, `lower` and `upper`, as a prediction does. A sensitivity grid gets a column for each copula. Its
-        average over tau gets one column.
+        Each result gets a column. A result of `fit()` or `pool` also gets a column of p-values. A frame must have the
+        columns `estimate`, `lower` and `upper`, as a prediction does. A sensitivity grid gets a column for each copula.
+        Its average over tau gets one column.
     level : float, optional
         The level of the intervals. By default it is 0.95, or the level of a grid. A frame's intervals are not changed.
     digits : int
@@ -134,21 +136,18 @@ def results_table(
         for result in named.values()
     ):
         raise DataError(
-            "results_table takes a result of fit() or sample(), a grid or its average, a frame with estimate, lower "
-            "and upper, or a dict of them by name."
+            "results_table takes a result of fit() or sample(), a pool, a grid or its average, a frame with "
+            "estimate, lower and upper, or a dict of them by name."
         )
     if failed := [name for name, result in named.items() if isinstance(result, Fit) and not result.converged]:
         warn(f"The fit {listing(failed)} did not converge, so its numbers are not estimates.")
     digits = check_integer("digits", digits, most=12)
-    size_labels = set[str]()
     corner = None
     columns: dict[str, dict[str, str]] = {}
     for name, result in named.items():
         if isinstance(result, Fit):
             new_columns = _of_fit(result, 0.95 if level is None else level, digits)
-            sizes = _sizes(result)
-            next(iter(new_columns.values())).update(sizes)
-            size_labels.update(sizes)
+            next(iter(new_columns.values())).update(sizes(solution_of(result).cohort, result.converged))
         elif isinstance(result, Tabular):
             table = result._as_table(level, digits)
             new_columns = table.to_dict()
@@ -158,7 +157,7 @@ def results_table(
         prefix = f"{name}: " if name != "" else ""
         columns |= {prefix + heading: cells for heading, cells in new_columns.items()}
     labels = dict.fromkeys(label for cells in columns.values() for label in cells)
-    order = pd.Index(sorted(labels, key=lambda label: label in size_labels), name=corner)  # the sizes come last
+    order = pd.Index(sorted(labels, key=lambda label: label.startswith(("Number of ", "Converged"))), name=corner)
     return Table({heading: [cells.get(label, "") for label in order] for heading, cells in columns.items()}, order)
 
 
@@ -198,7 +197,6 @@ def _of_fit(fit: Fit, level: float, digits: int) -> dict[str, dict[str, str]]:
     """Return a fit's columns by heading, each with its cells by row label."""
     description = solution_of(fit).description
     summary = fit.summary(level)
-    kind = f"{100 * level:g}% {'CI' if 'p' in summary else 'CrI'}"
     if isinstance(fit, SurvivalFit) and summary.empty:
         tables = [fit.time_summary(level=level)] if description.cohort.windows is not None else []
         tables.append(fit.parameters(level)[description.parameters.printed])
@@ -207,26 +205,39 @@ def _of_fit(fit: Fit, level: float, digits: int) -> dict[str, dict[str, str]]:
         cells: dict[str, str] = {}
         for table in tables:
             cells |= _cells(row_names(table), table, digits)
-        return {f"Estimate ({kind})": cells}
+        return {f"Estimate ({_interval_name(summary, level)})": cells}
+    columns = coefficient_columns(description, summary, level, digits)
+    if isinstance(fit, SurvivalFit) and (spreads := description.parameters.spreads):
+        rows = fit.parameters(level)[: len(spreads)]
+        next(iter(columns.values())).update(_cells([spread.name for spread in spreads], rows, digits))
+    return columns
+
+
+def _interval_name(summary: pd.DataFrame, level: float) -> str:
+    return f"{100 * level:g}% {'CI' if 'p' in summary else 'CrI'}"
+
+
+def coefficient_columns(
+    description: Description, summary: pd.DataFrame, level: float, digits: int
+) -> dict[str, dict[str, str]]:
+    """Return the column of ratios or coefficients, and any column of p-values."""
+    kind = _interval_name(summary, level)
     ratios = (
         summary[[description.ratio, "ratio_lower", "ratio_upper"]].set_axis(_LIMITS, axis=1)
         if description.ratio
         else summary
     )
     cells = _cells(description.parameters.labels, ratios, digits)
-    if isinstance(fit, SurvivalFit) and (spreads := description.parameters.spreads):
-        cells |= _cells([spread.name for spread in spreads], fit.parameters(level)[: len(spreads)], digits)
     columns = {f"{(description.ratio or 'coefficient').replace('_', ' ').capitalize()} ({kind})": cells}
     if "p" in summary:
         columns["p"] = dict(zip(description.parameters.labels, map(p_text, summary["p"]), strict=True))
     return columns
 
 
-def _sizes(fit: Fit) -> dict[str, str]:
+def sizes(cohort: Cohort, converged: bool) -> dict[str, str]:
     """Return the last rows of a column: its numbers of subjects, events and groups, and any failure to converge."""
-    cohort = solution_of(fit).cohort
-    sizes = {"Number of subjects": f"{fit.n:,}"}
+    rows = {"Number of subjects": f"{cohort.total:,}"}
     if isinstance(cohort.outcome, Intervals):
-        sizes["Number of events"] = f"{cohort.weights @ cohort.outcome.event:,.10g}"
-    sizes |= {f"Number of groups by {groups.term.name}": f"{groups.size:,}" for groups in cohort.groups}
-    return sizes | ({} if fit.converged else {"Converged": "NO"})
+        rows["Number of events"] = f"{cohort.weights @ cohort.outcome.event:,.10g}"
+    rows |= {f"Number of groups by {groups.term.name}": f"{groups.size:,}" for groups in cohort.groups}
+    return rows | ({} if converged else {"Converged": "NO"})

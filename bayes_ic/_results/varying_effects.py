@@ -10,16 +10,17 @@ from .._helpers.common import DataError, check_level, listing, read_times
 from .._helpers.types import ArrayLike, Axes, Drawn, Panels
 from .display import curve_styles, plots
 from .display.term_names import TermNames
-from .predict.predictor import LIMITS, tidy_rows
+from .predict.prediction import LIMITS, Prediction, prediction, requested_draws
 from .survival import SurvivalFit
 
 
 class VaryingEffectsFit(SurvivalFit):
     """The members of a result that show its `time_effects`."""
 
+    @prediction
     def time_effect(
         self, term: str | None = None, times: ArrayLike | None = None, *, level: float = 0.95
-    ) -> pd.DataFrame:
+    ) -> Prediction:
         """The log hazard ratio of a time-varying effect, as a function of time.
 
         Parameters
@@ -60,7 +61,7 @@ class VaryingEffectsFit(SurvivalFit):
             raise DataError(f"There is no such effect that varies with time. {remedy}")
         last = curves.cohort.followed_until.max()
         times = np.linspace(curves.first, last, 201) if times is None else read_times("times", times)
-        uncertainty = self._solution.uncertainty
+        uncertainty = requested_draws.get() or self._solution.uncertainty
         limits = []
         for part, name in chosen:
             factors = part.timing.factors(times)
@@ -69,7 +70,7 @@ class VaryingEffectsFit(SurvivalFit):
             values = part.coefficients.of(uncertainty.thetas) @ part.placed(basis).T
             limits.append(uncertainty.interval(values[:, None], level, "real"))
         labels = pd.DataFrame([{"part": part.name, "term": name} for part, name in chosen])
-        return tidy_rows(labels if len(parts) > 1 else labels[["term"]], "time", times, np.hstack(limits))
+        return Prediction.of(labels if len(parts) > 1 else labels[["term"]], np.hstack(limits), time=times)
 
     def plot_time_effect(self, term: str | None = None, ax: Panels | None = None, *, level: float = 0.95) -> Drawn:
         """Plot time-varying log hazard ratios with pointwise confidence bands.

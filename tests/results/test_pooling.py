@@ -105,3 +105,58 @@ def test_fits_that_are_not_of_one_analysis_are_refused():
         with pytest.raises(bic.DataError, match=f"differ in their {reason}"):
             bic.pool(fits)
     assert bic.pool([weibull(first), weibull(second[::-1])]).n == 80
+
+
+def test_a_joint_test_is_d1_and_that_of_one_term_is_its_t_test():
+    fits, complete = example()
+    pooled = bic.pool(fits)
+    mean = np.mean([fit.coef for fit in fits], axis=0)
+    precision = np.linalg.inv(np.mean([fit.cov for fit in fits], axis=0))
+    increase = 1.25 * np.trace(np.cov([fit.coef for fit in fits], rowvar=False) @ precision) / 2
+    d1 = mean @ precision @ mean / (2 * (1 + increase))
+    large = 4 + (6 - 4) * (1 + (1 - 2 / 6) / increase) ** 2
+    observed = (complete + 1) / (complete + 3) * complete / (1 + increase)
+    test = pooled.test(["treated", "x"])
+    assert (test.statistic, test.df) == (pytest.approx(2 * d1), 2)
+    assert test.p_value == pytest.approx(stats.f.sf(d1, 2, large * observed / (large + observed)))
+    assert pooled.test([{"treated": 1, "x": 1}, {"x": 2}]).p_value == pytest.approx(test.p_value)
+    assert pooled.test("x").p_value == pytest.approx(pooled.summary().loc["x", "p"])
+    with pytest.raises(bic.DataError, match="wald"):
+        pooled.test("x", kind="lr")
+
+
+def test_a_pool_has_a_table_for_a_paper():
+    fits, _ = example()
+    pooled = bic.pool(fits)
+    table = pooled.results_table()
+    assert list(table) == ["Hazard ratio (95% CI)", "p"]
+    assert float(table.iloc[0, 0].split()[0]) == pytest.approx(np.exp(pooled.coef["treated"]), rel=0.005)
+    assert table.iloc[2:, 0].tolist() == [*bic.results_table(fits[0]).iloc[2:, 0], "4"]
+    assert bic.results_table({"Pooled": pooled, "First": fits[0]}).shape == (5, 4)
+
+
+def test_an_effect_in_time_is_pooled_as_its_coefficient_is():
+    data = imputed(bic.simulate.interval_censored(80, seed=2))
+    options = {"baseline": bic.Exponential(), "time_effects": {"x": bic.Piecewise([0.5])}}
+    pooled = bic.pool(bic.ProportionalHazards(FORMULA, each, **options).fit() for each in data)
+    limits = ["estimate", "lower", "upper"]
+    assert pooled.time_effect(times=0.1)[limits].iloc[0].tolist() == pytest.approx(pooled.summary()[limits].iloc[1])
+
+
+def test_npmles_are_pooled_and_keep_what_is_undetermined():
+    data = bic.simulate.interval_censored(80, seed=2)
+    curves = [bic.npmle("interval(left, right) ~ high", each.assign(high=each["x"] > 0)) for each in imputed(data)]
+    pooled = bic.pool(curves)
+    tables = [curve.rmst(1, bootstrap=20) for curve in curves]
+    errors = [(table["upper"] - table["estimate"]) / stats.norm.ppf(0.975) for table in tables]
+    estimate, se, df = rubin([table["estimate"] for table in tables], errors, np.isfinite(data["right"]).sum())
+    table = pooled.rmst(1, bootstrap=20)
+    assert list(table) == list(tables[0])
+    assert table["upper"].tolist() == pytest.approx(estimate + stats.t.ppf(0.975, df) * se)
+    assert table["least"].tolist() == np.min([each["least"] for each in tables], axis=0).tolist()
+    times = np.linspace(0.1, 1, 20)
+    determined = np.all([curve.survival(times, bootstrap=0)["determined"] for curve in curves], axis=0)
+    assert pooled.survival(times, bootstrap=0)["determined"].tolist() == determined.tolist()
+    assert pooled.quantile(bootstrap=20).eval("lower <= estimate <= upper and left <= estimate <= right").all()
+    with pytest.raises(bic.DataError, match="differ in their model"):
+        bic.pool([curves[0], example()[0][0]])

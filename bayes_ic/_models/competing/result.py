@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +12,7 @@ from ..._helpers import drawing, plot_labels
 from ..._helpers.types import ArrayLike, Axes, Data, Drawn, Panels
 from ..._results.display import curve_styles, plots
 from ..._results.predict import contrasts, lifetime
-from ..._results.row_times import by_row
+from ..._results.predict.prediction import Prediction, prediction
 from ..._results.solution import Solution
 from ..._results.states import StatesDescription, StatesFit
 from .process import TimesAndCauses
@@ -47,6 +46,10 @@ class CompetingRisksFit(StatesFit):
     "survival" of one cause is not the probability of any observable outcome. Use `cumulative_incidence` for the risk of
     a cause.
 
+    `contrast` adds the column `cause`. It compares each cause's cumulative incidence at `times`, the mean time lost to
+    it up to `horizon`, and the time at which its incidence reaches `q`. There `of=` takes one cause to report, or
+    "overall" for contrasts of survival.
+
     Examples
     --------
     >>> import bayes_ic as bic
@@ -58,7 +61,7 @@ class CompetingRisksFit(StatesFit):
     _solution: Solution[CompetingDescription]
     _scoring = CompetingScoring
 
-    @by_row
+    @prediction
     def cumulative_incidence(
         self,
         newdata: Data | None = None,
@@ -66,7 +69,7 @@ class CompetingRisksFit(StatesFit):
         *,
         level: float = 0.95,
         start: ArrayLike | None = None,
-    ) -> pd.DataFrame:
+    ) -> Prediction:
         """The probability of an event of each `cause` by each time, for a subject who is event-free at `start`.
 
         Parameters
@@ -91,58 +94,19 @@ class CompetingRisksFit(StatesFit):
         at = lifetime.incidence_times(prognosis, times)
         hazards = self._solution.description.curves.hazards.values()
         limits, extrapolated = lifetime.incidences(prognosis, prognosis.occupation, at, hazards)
-        table = self._by_pair(prognosis.predictor, "time", at, limits, prognosis.pairs[1:], cause=1)
-        return lifetime.with_extrapolated(table, extrapolated)
+        risks = self._by_pair(prognosis.predictor, "time", at, limits, prognosis.pairs[1:], cause=1)
+        return lifetime.with_extrapolated(risks, extrapolated)
 
-    def contrast(
-        self,
-        variable: str,
-        values: Sequence[object] | None = None,
-        *,
-        times: ArrayLike | None = None,
-        horizon: ArrayLike | None = None,
-        q: ArrayLike | None = None,
-        scale: str = "difference",
-        state: object = None,
-        level: float = 0.95,
-        start: float | None = None,
-        of: str | None = None,
-    ) -> pd.DataFrame:
-        """Standardised contrasts for each cause.
-
-        The cumulative incidence is compared at `times`. The mean time lost to the cause is compared up to `horizon`.
-
-        Parameters
-        ----------
-        variable, values, times, horizon, q, scale, state, level, start
-            As in `SurvivalFit.contrast`. A cause's quantile is the time at which its cumulative incidence reaches `q`.
-        of : str, optional
-            One cause to report. "overall" gives contrasts of survival, as in the other models.
-
-        Returns
-        -------
-        DataFrame
-            As in `SurvivalFit.contrast`, with `cause`.
-
-        Examples
-        --------
-        >>> import bayes_ic as bic
-        >>> data = bic.simulate.competing_risks(seed=1)
-        >>> fit = bic.CompetingRisks("interval(left, right, cause=cause) ~ treated", data).fit()
-        >>> differences = fit.contrast("treated", times=1)
-        """
+    def _contrast(self, contrast: Callable[..., Prediction], of: str | None, state: object) -> Prediction:
         causes = self._solution.description.outcomes.causes
         chosen = None if of is None else causes.name_of(of)
-        contrast = functools.partial(
-            contrasts.standardised, self._solution, variable, values, times, horizon, level, start, q=q, scale=scale
-        )
         if state is not None or (of is not None and chosen is None):
             return contrast(of, state=state)
-        tables = []
+        parts = []
         for name in causes.names if chosen is None else [chosen]:
-            tables.append(contrast(f"incidence of {name}", curve=contrasts.INCIDENCE))
-            tables[-1].insert(0, "cause", name)
-        return pd.concat(tables, ignore_index=True)
+            parts.append(contrast(f"incidence of {name}", curve=contrasts.INCIDENCE))
+            parts[-1].labels.insert(0, "cause", name)
+        return Prediction.joined(parts)
 
     def plot_cumulative_incidence(
         self,
@@ -206,40 +170,8 @@ class CompetingRisksFit(StatesFit):
         drawing.legend(axes, lines)
         return panels[0] if len(panels) == 1 else np.array(panels)
 
-    def plot(
-        self,
-        ax: Axes | None = None,
-        *,
-        level: float = 0.95,
-        of: str | None = None,
-        npmle: bool = False,
-        counts: bool = False,
-        by: str | None = None,
-    ) -> Axes:
-        """Plot the cumulative incidence of each cause, averaged over the sample.
-
-        With `of=` or `by=`, it plots survival curves as the other models do.
-
-        Parameters
-        ----------
-        ax, level, of, npmle, counts, by
-            As in `SurvivalFit.plot`.
-
-        Returns
-        -------
-        Axes
-            The axes of the plot.
-
-        Examples
-        --------
-        >>> import bayes_ic as bic
-        >>> data = bic.simulate.competing_risks(seed=1)
-        >>> fit = bic.CompetingRisks("interval(left, right, cause=cause) ~ treated", data).fit()
-        >>> ax = fit.plot()
-        """
-        if of is None and by is None and not (npmle or counts):
-            return self.plot_cumulative_incidence(ax=ax, level=level)
-        return super().plot(ax, level=level, of=None if of == "overall" else of, npmle=npmle, counts=counts, by=by)
+    def _overview(self, ax: Axes | None, level: float) -> Axes:
+        return self.plot_cumulative_incidence(ax=ax, level=level)
 
     def impute(self, m: int = 20, *, seed: int | None = None) -> pd.DataFrame:
         """Impute a time and a cause for every subject, giving several completed data sets.

@@ -5,7 +5,8 @@ from __future__ import annotations
 import functools
 import html
 from collections.abc import Mapping
-from typing import Any, Protocol
+from dataclasses import replace
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -20,12 +21,13 @@ from ..._inference.estimates import Draws
 from ..._inference.priors.priors import Prior
 from ..._results import inference_data
 from ..._results.fit import Fit, solution_of
+from ..._results.intervals import rubin
 from ..._results.intervals.uncertainty import EachDraw, draw_limits
 from ..._results.predict.contrasts import sharing_samples
-from ..._results.predict.prediction_draws import check_draws, table_of_draws
-from ..._results.predict.predictor import LIMITS
+from ..._results.predict.prediction import LIMITS, predict
+from ..._results.predict.prediction_draws import check_draws
+from ..._results.predict.registry import Predictions, Request
 from .grid import Grid
-from .predicting import PredictionsOverTau
 
 _AVERAGE_DRAWS = 40_000
 _PREDICTION_DRAWS = 8000
@@ -106,7 +108,7 @@ def _shares(weights: Array, draws: int) -> Array:
     return np.diff(np.round(np.cumsum(weights) * draws).astype(int), prepend=0)
 
 
-class Average(PredictionsOverTau):
+class Average(Predictions[pd.DataFrame]):
     """Coefficients and predictions averaged over tau: the result of `Sensitivity.average`.
 
     A prediction is the weighted mean of the fits' predictions. Ratios are averaged on the log scale. The limits of its
@@ -152,16 +154,16 @@ class Average(PredictionsOverTau):
             sum(weight * (fit.se**2 + (fit.coef - self.coef) ** 2) for weight, fit in zip(weights, fits, strict=True))
         )
 
-    def _predict(self, name: str, level: float | None, *arguments: Any, **options: Any) -> pd.DataFrame:
-        options["level"] = self._grid.level if level is None else level
+    def _predict(self, request: Request) -> pd.DataFrame:
+        request = request.with_default_level(self._grid.level)
         with sharing_samples():
-            tables = [getattr(fit, name)(*arguments, **options) for fit in with_progress(self._fits, "Predicting")]
-            check_draws(_PREDICTION_DRAWS, len(tables[0]))
-            parts = self._prediction_draws(name, arguments, options)
-        own_limits = np.array([table[list(LIMITS)].to_numpy().T for table in tables])
-        median, lower, upper = _mixed_limits(parts, own_limits, options["level"])
+            predictions = [predict(fit, request) for fit in with_progress(self._fits, "Predicting")]
+            check_draws(_PREDICTION_DRAWS, len(predictions[0].labels))
+            parts = self._prediction_draws(request)
+        own_limits = np.array([each.values for each in predictions])
+        median, lower, upper = _mixed_limits(parts, own_limits, request.options["level"])
         with np.errstate(all="ignore"):
-            if options.get("scale") == "ratio":
+            if predictions[0].scale is rubin.RATIO:
                 mean = np.exp(self._weights @ np.log(own_limits[:, 0]))
             else:
                 mean = self._weights @ own_limits[:, 0]
@@ -169,9 +171,10 @@ class Average(PredictionsOverTau):
         # Where no fit bounds a quantity on one side, as for a mean with an unseen tail, neither does their mixture.
         unbounded = np.isposinf(own_limits[:, 2]).all(axis=0)
         lower = np.where(unbounded, np.fmin(lower, own_limits[:, 1].min(axis=0)), lower)
-        return tables[0].assign(estimate=estimate, lower=np.fmin(lower, estimate), upper=np.fmax(upper, estimate))
+        limits = np.stack([estimate, np.fmin(lower, estimate), np.fmax(upper, estimate)])
+        return replace(predictions[0], values=limits).table()
 
-    def _prediction_draws(self, name: str, arguments: tuple[Any, ...], options: dict[str, Any]) -> list[Array]:
+    def _prediction_draws(self, request: Request) -> list[Array]:
         """Return each fit's draws of a prediction, shaped (draws, rows). They allow for sampled covariates."""
         rng = np.random.default_rng(self._seed)
         parts = []
@@ -180,8 +183,8 @@ class Average(PredictionsOverTau):
         ):
             thetas = rng.permutation(solution_of(fit).thetas)[: max(size, 2)]
             deviates = rng.standard_normal(len(thetas))
-            cells = table_of_draws(fit, name, arguments, options, EachDraw(thetas, deviates=deviates))["estimate"]
-            parts.append(np.stack(cells.tolist(), axis=1)[np.arange(size) % len(thetas)])
+            draws = predict(fit, request, EachDraw(thetas, deviates=deviates)).values
+            parts.append(draws[np.arange(size) % len(thetas)])
         return parts
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:

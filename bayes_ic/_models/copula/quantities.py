@@ -14,7 +14,7 @@ from ..._helpers.common import DataError, suggestion
 from ..._helpers.types import Array, Term
 from ..._results.display.term_names import TermNames
 from ..._results.predict.contrasts import sharing_samples
-from ..._results.predict.predictor import LIMITS
+from ..._results.predict.prediction import LIMITS
 from ..._results.tables import row_names
 from .grid import NOTHING_CONVERGED, Grid, Key
 from .result import CopulaFit

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import os
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,18 +13,20 @@ from ..._helpers.progress import with_progress
 from ..._helpers.types import Data, Drawn, Panels, Term
 from ..._results.diagnose.diagnosis import Diagnosis
 from ..._results.predict.contrasts import sharing_samples
-from ..._results.predict.predictor import LIMITS
+from ..._results.predict.prediction import grid_table, predict
+from ..._results.predict.registry import Predictions, Request
 from ..._results.tables import Table
 from . import grid_file, grid_plots, grid_tables, quantities, tipping
 from .average import Average, TauPrior, tau_weights
 from .grid import NOTHING_CONVERGED, Grid, Key, named
-from .predicting import PredictionsOverTau
 from .quantities import Function
 from .result import CopulaFit
 
 
-class Sensitivity(PredictionsOverTau):
+class Sensitivity(Predictions[pd.DataFrame]):
     """The result of `InformativeCensoring.sensitivity`.
+
+    A prediction gives each fit's table after the columns `copula` and `tau`. Its default level is the grid's.
 
     Attributes
     ----------
@@ -61,25 +62,16 @@ class Sensitivity(PredictionsOverTau):
             outcome = "are unreliable" if grid.sampled else "are left out"
             warn(f"The fits at {named(unconverged)} did not converge, so their numbers {outcome}. See diagnose().")
 
-    def _predict(self, name: str, level: float | None, *arguments: Any, **options: Any) -> pd.DataFrame:
+    def _predict(self, request: Request) -> pd.DataFrame:
         grid = self._grid
-        options["level"] = grid.level if level is None else level
+        request = request.with_default_level(grid.level)
         usable = [key for key, fit in self.fits.items() if grid.usable(fit)]
         if not usable:
             raise DataError(NOTHING_CONVERGED)
         with sharing_samples():
-            tables = {
-                key: getattr(self.fits[key], name)(*arguments, **options) for key in with_progress(usable, "Predicting")
-            }
+            found = {key: predict(self.fits[key], request) for key in with_progress(usable, "Predicting")}
         self._warn_of_unconverged()
-        missing = tables[usable[0]].assign(**dict.fromkeys(LIMITS, np.nan))
-        parts = [tables.get(key, missing) for key in grid.keys]
-        table = pd.concat(parts, ignore_index=True)
-        for place, column in enumerate(("copula", "tau")):
-            if column in table:  # a covariate of the same name makes way
-                table = table.rename(columns={column: f"{column}_covariate"})
-            table.insert(place, column, [key[place] for key in grid.keys for _ in range(len(missing))])
-        return table
+        return grid_table(pd.DataFrame(grid.keys, columns=["copula", "tau"]), [found.get(key) for key in grid.keys])
 
     def tipping_point(
         self, term: Term | None = None, *, of: Function | None = None, null: float | None = None

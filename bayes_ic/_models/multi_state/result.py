@@ -16,7 +16,7 @@ from ..._helpers.common import DataError, as_text, check_level, listing, read_ti
 from ..._helpers.types import Array, ArrayLike, Axes, Data, Grouping, Panels
 from ..._inference.estimates import Draws
 from ..._results.diagnose import predictive as checks
-from ..._results.row_times import by_row
+from ..._results.predict.prediction import Prediction, prediction
 from ..._results.solution import Solution
 from ..._results.states import StatesDescription, StatesFit
 from ..._results.varying_effects import VaryingEffectsFit
@@ -49,6 +49,10 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
 
     If states are misclassified, predictions refer to the true states. Predictive checks refer to the recorded states.
 
+    `parameters()` has the transition intensities of a subject whose terms are all zero. Its part "misclassified" has
+    the probability of each misclassification. Its part "first_state" has the probability of each true first state,
+    except the state that is recorded most often, which has the remaining probability.
+
     Examples
     --------
     >>> import bayes_ic as bic
@@ -59,32 +63,8 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
 
     _solution: Solution[MultiStateDescription]
 
-    def parameters(self, level: float = 0.95) -> pd.DataFrame:
-        """The baseline transition intensities, and any probabilities that were estimated.
-
-        The intensities are those of a subject whose terms are all zero. The part "misclassified" has the probability of
-        each misclassification. The part "first_state" has the probability of each true first state. It leaves out the
-        state that is recorded most often, which has the remaining probability.
-
-        Parameters
-        ----------
-        level : float
-            The level of the confidence or credible intervals.
-
-        Returns
-        -------
-        DataFrame
-            `estimate`, `se`, `lower` and `upper`.
-
-        Examples
-        --------
-        >>> import bayes_ic as bic
-        >>> visits, moves = bic.simulate.multi_state(seed=1), ["1->2", "2->1", "1->3", "2->3"]
-        >>> fit = bic.MultiState("states(id, time, state) ~ 1", visits, transitions=moves, exact=[3]).fit()
-        >>> len(fit.parameters())
-        4
-        """
-        table = super().parameters(level)
+    def _parameter_table(self, level: float) -> pd.DataFrame:
+        table = super()._parameter_table(level)
         readings = self._solution.description.outcomes.readings
         if readings.blocks:  # their limits are formed on the logit scale, so that they stay below 1
             uncertainty = self._solution.uncertainty
@@ -168,10 +148,10 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
         )
         return axes
 
-    @by_row
+    @prediction
     def mean_sojourn(
         self, newdata: Data | None = None, *, level: float = 0.95, start: ArrayLike | None = None
-    ) -> pd.DataFrame:
+    ) -> Prediction:
         """The mean sojourn time in each transient state, for a stay that begins at `start`.
 
         Parameters
@@ -209,7 +189,7 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
                 "only a lower limit."
             )
         predictor.population = predictor.profiles.population  # each row has its own state at the start
-        return predictor.table("state", self._named(np.flatnonzero(~chain.graph.absorbing), 1), limits)
+        return predictor.labelled(limits, state=self._named(np.flatnonzero(~chain.graph.absorbing), 1))
 
     def moves(self) -> pd.DataFrame:
         """Count the pairs of states, or censoring codes, that were recorded at consecutive visits.

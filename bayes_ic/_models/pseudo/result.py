@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from ..._data.formula.covariates import new_rows
 from ..._hazards.profiles import Profiles
@@ -16,8 +15,9 @@ from ..._helpers.types import Array, ArrayLike, Axes, Data
 from ..._results.description import Description
 from ..._results.display import curve_styles
 from ..._results.equation_fit import EquationFit
-from ..._results.intervals.uncertainty import sampling_variance
-from ..._results.predict.predictor import tidy
+from ..._results.intervals.uncertainty import Uncertainty, sampling_variance
+from ..._results.predict.prediction import Prediction, prediction, requested_draws
+from ..._results.predict.predictor import labels_of
 from ..._results.solution import Solution
 from .equation import PseudoEquations, PseudoValues
 from .links import read_link
@@ -64,6 +64,10 @@ class PseudoFit(EquationFit):
             return []
         return [f"Working correlation {description.problem.correlation}, {self.report['correlation']:.3f}."]
 
+    @property
+    def _uncertainty(self) -> Uncertainty:
+        return requested_draws.get() or self._solution.uncertainty
+
     def _profiles(self, newdata: Data | None) -> Profiles:
         """Return the covariates to predict for: the rows of new data, or the sample's, to be averaged."""
         cohort = self._solution.cohort
@@ -81,7 +85,7 @@ class PseudoFit(EquationFit):
         `columns` has the positions of the wanted times among the model's.
         """
         description = self._solution.description
-        thetas = self._solution.uncertainty.thetas
+        thetas = self._uncertainty.thetas
         sign = read_link(description.problem.link).sign
         intercepts = description.parameters.other_block.of(thetas)[:, None, columns]
         coefficients = description.parameters.coefficients.of(thetas)
@@ -92,7 +96,7 @@ class PseudoFit(EquationFit):
         """Return each profile's survival and its confidence limits, shaped (3, profiles, times)."""
         link = read_link(self._solution.description.problem.link)
         on_link_scale = [
-            self._solution.uncertainty.interval(predictor, level, "real")
+            self._uncertainty.interval(predictor, level, "real")
             for _, predictor in self._linear_predictors(profiles, columns)
         ]
         limits = link.inverse(np.concatenate(on_link_scale, axis=1))
@@ -112,9 +116,9 @@ class PseudoFit(EquationFit):
         effects = profiles.covariates[None] @ parameters.coefficients.of(theta)[:, None]
         survival = link.inverse(parameters.other_block.of(theta)[columns] + link.sign * effects)
         sampling = sampling_variance(profiles.units @ (survival - profiles.weights @ survival))
-        return self._solution.uncertainty.interval(mean[:, None], level, "probability", sampling)
+        return self._uncertainty.interval(mean[:, None], level, "probability", sampling)
 
-    def _predict(self, quantity: str, newdata: Data | None, times: ArrayLike | None, level: float) -> pd.DataFrame:
+    def _predict(self, quantity: str, newdata: Data | None, times: ArrayLike | None, level: float) -> Prediction:
         """Return the predictions of a quantity, which must be the one that was regressed."""
         check_level(level)
         description = self._solution.description
@@ -148,12 +152,12 @@ class PseudoFit(EquationFit):
         limits[1:] = np.sort(limits[1:], axis=0)
         cause = values.cause if isinstance(values, InfluenceValues) else None
         labels = {} if cause is None else {"cause": np.full(len(times), cause, object)}
-        return tidy(profiles, argument.removesuffix("s"), times, limits, **labels)
+        return Prediction.of(labels_of(profiles), limits, **{argument.removesuffix("s"): times}, **labels)
 
     def _plot_at_times(self, quantity: str, newdata: Data | None, ax: Axes | None, level: float) -> Axes:
         """Draw the predictions at the model's times as points with intervals."""
         rows = curve_styles.of_profiles(self._solution.cohort, self._profiles(newdata))
-        table = self._predict(quantity, newdata, None, level)[["estimate", "lower", "upper"]].to_numpy()
+        table = self._predict(quantity, newdata, None, level).values.T
         axes = drawing.time_axes(ax, self._solution.cohort.time_name, _NAMES[quantity][1])
         lines = {}
         colours = drawing.colours(axes, [row.colour for row in rows])
@@ -171,7 +175,7 @@ class PseudoFit(EquationFit):
 
     def _plot_means(self, quantity: str, newdata: Data | None, ax: Axes | None, level: float) -> Axes:
         """Draw the predictions up to the horizon as a forest plot."""
-        table = self._predict(quantity, newdata, None, level)
+        table = self._predict(quantity, newdata, None, level).table()
         labels = [
             row.name or "All subjects"
             for row in curve_styles.of_profiles(self._solution.cohort, self._profiles(newdata))
@@ -185,9 +189,10 @@ class PseudoFit(EquationFit):
         axes.set_xlim(min(0, table["lower"].min()), max(table["horizon"].iloc[0], table["upper"].max()))
         return axes
 
+    @prediction
     def survival(
         self, newdata: Data | None = None, times: ArrayLike | None = None, *, level: float = 0.95
-    ) -> pd.DataFrame:
+    ) -> Prediction:
         """Survival at the times of the pseudo-observations, for each row of new data or averaged over the sample.
 
         Parameters
@@ -235,9 +240,10 @@ class PseudoFit(EquationFit):
         """
         return self._plot_at_times("survival", newdata, ax, level)
 
+    @prediction
     def cumulative_incidence(
         self, newdata: Data | None = None, times: ArrayLike | None = None, *, level: float = 0.95
-    ) -> pd.DataFrame:
+    ) -> Prediction:
         """The cumulative incidence at the times of the pseudo-observations, for a model with `cause=`.
 
         Parameters
@@ -285,9 +291,8 @@ class PseudoFit(EquationFit):
         """
         return self._plot_at_times("cumulative_incidence", newdata, ax, level)
 
-    def rmst(
-        self, newdata: Data | None = None, horizon: ArrayLike | None = None, *, level: float = 0.95
-    ) -> pd.DataFrame:
+    @prediction
+    def rmst(self, newdata: Data | None = None, horizon: ArrayLike | None = None, *, level: float = 0.95) -> Prediction:
         """The restricted mean survival time, for a model with `horizon=`.
 
         Parameters
@@ -333,9 +338,10 @@ class PseudoFit(EquationFit):
         """
         return self._plot_means("rmst", newdata, ax, level)
 
+    @prediction
     def time_lost(
         self, newdata: Data | None = None, horizon: ArrayLike | None = None, *, level: float = 0.95
-    ) -> pd.DataFrame:
+    ) -> Prediction:
         """The restricted mean time lost to the cause, for a model with `cause=` and `horizon=`.
 
         Parameters

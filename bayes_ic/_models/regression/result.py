@@ -18,7 +18,8 @@ from ..._helpers.types import Array, Data
 from ..._helpers.warning_filters import ignoring
 from ..._results.effects.hypotheses import efficient, quadratic_form, restricted
 from ..._results.one_event import OneEventFit
-from ..._results.predict.predictor import Predictor, tidy
+from ..._results.predict.prediction import Prediction, prediction
+from ..._results.predict.predictor import Predictor, labels_of
 from ..._results.solution import Solution
 from ..._results.varying_effects import VaryingEffectsFit
 from .assembly import RegressionDescription, assemble
@@ -103,7 +104,8 @@ class RegressionFit(OneEventFit):
             parts.append(f"baseline, {self._solution.description.curves.described_subject()}".removesuffix(", "))
         return f"The {', and the '.join(parts)}:", table
 
-    def cure_fraction(self, newdata: Data | None = None, *, level: float = 0.95) -> pd.DataFrame:
+    @prediction
+    def cure_fraction(self, newdata: Data | None = None, *, level: float = 0.95) -> Prediction:
         """The cure fraction, which is the probability of never having the event.
 
         Parameters
@@ -134,10 +136,13 @@ class RegressionFit(OneEventFit):
         profiles = self._profiles_for(newdata, cure.part.covariates.design.columns)
         among = "incident" if "incident" in description.curves.views else None
         limits = self._fraction(profiles, lambda *point: cure.everybody.log_odds(*point)[:, :, 0], among, level)
-        table = tidy(profiles, "event_free_at", np.array([cure.event_free_at]), limits)
-        return table if cure.event_free_at else table.drop(columns="event_free_at")
+        fraction = Prediction.of(labels_of(profiles), limits)
+        if cure.event_free_at:
+            fraction.labels["event_free_at"] = cure.event_free_at
+        return fraction
 
-    def prevalent_fraction(self, newdata: Data | None = None, *, level: float = 0.95) -> pd.DataFrame:
+    @prediction
+    def prevalent_fraction(self, newdata: Data | None = None, *, level: float = 0.95) -> Prediction:
         """The prevalent fraction, which is the probability of having had the event before entry.
 
         Parameters
@@ -169,7 +174,7 @@ class RegressionFit(OneEventFit):
         profiles = self._profiles_for(newdata, needed)
         with ignoring(UserWarning, CURVES_BEGIN):
             limits = self._fraction(profiles, prevalence.log_odds, None, level)
-        return tidy(profiles, "at", np.zeros(1), limits).drop(columns="at")
+        return Prediction.of(labels_of(profiles), limits)
 
     def _profiles_for(self, newdata: Data | None, needed: Sequence[str]) -> Profiles:
         """The profiles for a fraction that depends on the `needed` columns. The first subject's stand in for others."""

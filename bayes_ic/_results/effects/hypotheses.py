@@ -42,8 +42,8 @@ class Test:
     statistic, df, p_value : number
         The chi-squared statistic, its degrees of freedom and its p-value.
     denominator_df : float
-        With few groups or clusters the p-value comes from an F distribution, and these are its denominator degrees of
-        freedom. Otherwise it is infinite.
+        With few groups or clusters, and in a pool, the p-value comes from an F distribution. These are its denominator
+        degrees of freedom. Otherwise it is infinite.
 
     Examples
     --------
@@ -130,6 +130,17 @@ def _as_text(weights: Array, labels: Sequence[str]) -> str:
     return " ".join(parts).removeprefix("+ ")
 
 
+def null_hypothesis(solution: Solution[Description], terms: Hypothesis, kind: str = "wald") -> tuple[list[str], Array]:
+    """The weighted sums of coefficients that a hypothesis sets to zero, as text and as the rows of a matrix."""
+    if isinstance(terms, Mapping) or (isinstance(terms, list) and any(isinstance(term, Mapping) for term in terms)):
+        names, matrix = combinations(solution, terms)
+        if kind != "wald" or np.linalg.matrix_rank(matrix) < len(matrix):
+            raise DataError("Combinations take kind='wald', and must be linearly independent.")
+        return names, matrix
+    tested = select(solution, terms)
+    return [solution.parameters.labels[k] for k in tested], np.eye(solution.parameters.terms)[tested]
+
+
 def quadratic_form(vector: Array, covariance: Array) -> float:
     """The vector's squared length in the metric of the covariance's inverse."""
     return float(np.sum((vector @ covariance_factor(covariance)[0]) ** 2))
@@ -204,14 +215,7 @@ def test(solution: Solution[Description], terms: Hypothesis, kind: str) -> Test:
         return Test("Boundary-corrected likelihood-ratio", spreads, statistic, 1, p_value)
     if not solution.estimate.converged and kind != "score":
         warn("The fit did not converge, so this test is unreliable.", ConvergenceWarning)
-    if isinstance(terms, Mapping) or (isinstance(terms, list) and any(isinstance(term, Mapping) for term in terms)):
-        names, matrix = combinations(solution, terms)
-        if kind != "wald" or np.linalg.matrix_rank(matrix) < len(matrix):
-            raise DataError("Combinations take kind='wald', and must be linearly independent.")
-        return wald(solution, names, matrix)
-    tested = select(solution, terms)
-    names = [solution.parameters.labels[k] for k in tested]
-    matrix = np.eye(solution.parameters.terms)[tested]
+    names, matrix = null_hypothesis(solution, terms, kind)
     if kind == "wald":
         return wald(solution, names, matrix)
     if not isinstance(solution.description, SurvivalDescription):
@@ -224,6 +228,7 @@ def test(solution: Solution[Description], terms: Hypothesis, kind: str) -> Test:
             "With cluster= or sandwich standard errors, the likelihood ratio is not chi-squared. Use kind='score' "
             "or 'wald'."
         )
+    tested = matrix.argmax(axis=1)
     null = restricted(solution.description.problem, solution.objective, tested)
     if kind == "lr":
         return _result(solution, kind, names, matrix, max(2 * (estimate.loglik - null.value), 0))

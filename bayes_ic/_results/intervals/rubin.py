@@ -9,9 +9,10 @@ import numpy as np
 from scipy import special
 
 from ..._helpers.types import Array
+from ..._inference.optimise.curvature import covariance_factor
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Scale:
     """A scale on which estimates are about normal, and the range of their values."""
 
@@ -26,6 +27,8 @@ DURATION = Scale(least=0)
 SHARE = Scale(least=0, greatest=1)
 """Shares are averaged as they are, so that those of all the states still add up to 1."""
 LOG = Scale(np.log, np.exp, least=0)
+RATIO = Scale(np.log, np.exp, least=0)
+"""Unlike other positive quantities, ratios are also averaged on this scale over a sensitivity grid."""
 SURVIVAL = Scale(lambda survival: -np.log(-np.log(survival)), lambda value: np.exp(-np.exp(-value)), 0, 1)
 
 
@@ -58,6 +61,26 @@ class Variance:
 
     def margin(self, level: float) -> Array:
         return special.stdtrit(self.df, (1 + level) / 2) * np.sqrt(self.total)
+
+
+def joint_test(estimate: Array, within: Array, between: Array, number: int, complete_df: float) -> tuple[float, float]:
+    """Return the Wald statistic k D1 that k estimates are all zero, and the denominator df of D1's F distribution.
+
+    With the mean relative increase in variance r = (1 + 1/m) tr(B W^-1) / k, D1 = q' W^-1 q / (k (1 + r)) (Li,
+    Raghunathan and Rubin, 1991). Their degrees of freedom are combined with those of the observed data as by Barnard
+    and Rubin (1999). So the test of one estimate is the t test of `Variance`.
+    """
+    k = len(estimate)
+    root = covariance_factor(within)[0]
+    increase = (1 + 1 / number) * np.trace(root.T @ between @ root) / k
+    t = k * (number - 1)
+    with np.errstate(divide="ignore"):
+        if t > 4 and k > 1:
+            df = 4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2
+        else:
+            df = t * (1 + 1 / k) * (1 + 1 / increase) ** 2 / 2
+    observed = (complete_df + 1) / (complete_df + 3) * complete_df / (1 + increase)
+    return float(np.sum((estimate @ root) ** 2) / (1 + increase)), float(1 / (1 / df + 1 / max(observed, 1)))
 
 
 def _on_scale(limits: Array, level: float, complete_df: float) -> Array:

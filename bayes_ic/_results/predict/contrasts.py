@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import contextvars
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -29,9 +29,11 @@ from ..._helpers.common import (
 )
 from ..._helpers.types import Array, ArrayLike
 from ..description import SurvivalDescription
+from ..intervals import rubin
 from ..intervals.uncertainty import Uncertainty, sampling_variance
 from ..solution import Solution
-from .predictor import Predictor, limit_columns
+from .prediction import Prediction, row_values
+from .predictor import Predictor
 
 MOST_VALUES = 8
 _ANGLES = 721
@@ -142,7 +144,7 @@ def standardised(
     scale: str = "difference",
     state: object = None,
     curve: Contrasted = SURVIVAL,
-) -> pd.DataFrame:
+) -> Prediction:
     """Return contrasts of a mean curve, its area and its quantiles, with every subject given each value in turn."""
     check_choice("scale", scale, ("difference", "ratio"))
     values = _values(solution, variable, values)
@@ -170,20 +172,20 @@ def standardised(
         shares = read_chances(q)
         at = {"time": np.full(len(shares), np.nan), "q": shares}
         measures.append(("quantile", at, _of_quantiles(solution, predictors, shares, ratio)))
-    tables = []
+    parts = []
     for measure, at, contrasts in measures:
         for value, limits in zip(values[1:], contrasts, strict=True):
             heading = {"measure": measure, "value": value, "reference": values[0], "time": at["time"]}
             if q is not None:
                 heading["q"] = at.get("q", np.nan)
-            tables.append(pd.DataFrame(heading | limit_columns(limits, 1, len(at["time"]))))
-    table = pd.concat(tables, ignore_index=True)
-    table.attrs["level"] = level
+            parts.append(Prediction(pd.DataFrame(heading), row_values(limits, 1)))
+    whole = Prediction.joined(parts)
+    whole.labels.attrs["level"] = level
     if state is not None:
-        table.insert(0, "state", [state] * len(table))
+        whole.labels.insert(0, "state", [state] * len(whole.labels))
     if ratio:
-        table.insert(table.columns.get_loc("estimate"), "scale", scale)
-    return first.labelled(table)
+        whole.labels["scale"] = scale
+    return first.qualified(replace(whole, scale=rubin.RATIO if ratio else None))
 
 
 def _weighted_sums(predictor: Predictor, curve: Contrasted, nodes: Array, weights: Array) -> Callable[..., Array]:

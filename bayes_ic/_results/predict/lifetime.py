@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from ..._hazards.hazard import Hazard
 from ..._hazards.profiles import Profiles
@@ -14,6 +14,7 @@ from ..._helpers.maths import gauss_legendre
 from ..._helpers.types import Array, ArrayLike
 from ..description import SurvivalDescription
 from ..solution import Solution
+from .prediction import Prediction
 from .predictor import Predictor
 from .prognosis import Probabilities, Prognosis
 
@@ -110,9 +111,11 @@ def read_horizons(argument: str, value: ArrayLike) -> Array:
     return times
 
 
-def with_extrapolated(table: pd.DataFrame, shares: Array | None) -> pd.DataFrame:
-    """Return the table with each estimate's extrapolated share, if it has one. A table of draws has none."""
-    return table if shares is None or shares.size != len(table) else table.assign(extrapolated=shares.ravel())
+def with_extrapolated(prediction: Prediction, shares: Array | None) -> Prediction:
+    """Return the prediction with each estimate's extrapolated share, if it has one. Draws have none."""
+    if shares is None or shares.size != len(prediction.labels):
+        return prediction
+    return replace(prediction, further={"extrapolated": shares.ravel()})
 
 
 def _parametric(hazards: Iterable[Hazard]) -> bool:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,57 +16,19 @@ from ..description import SurvivalDescription
 from ..effects import random_effects
 from ..intervals.uncertainty import EachDraw, sampling_variance
 from ..solution import Solution
+from .prediction import Prediction, requested_draws
 
-LIMITS = ("estimate", "lower", "upper")
 MAX_ROWS = 50_000_000
 MAX_HORIZONS = 2000
 _ONE_ROW = np.zeros(1, int)
 _MOST_CELLS = 500_000_000
 
 
-class Axis(NamedTuple):
-    """The layout of a tidy table: each of its `profiles` has `length` rows, which its `columns` tell apart."""
-
-    profiles: int
-    length: int
-    columns: tuple[str, ...]
-
-
-def limit_columns(limits: Array, profiles: int, values: int = 1) -> dict[str, Array]:
-    """Return the columns `estimate`, `lower` and `upper` from limits shaped (3, profiles, values).
-
-    The limits of `EachDraw` are shaped (3, profiles * draws, values). Each cell then holds an array of its draws.
-    """
-    if limits.size == 3 * profiles * values:
-        return dict(zip(LIMITS, limits.reshape(3, -1), strict=True))
-    by_cell = limits[0].reshape(profiles, -1, values).swapaxes(1, 2).reshape(profiles * values, -1)
-    return dict.fromkeys(LIMITS, np.fromiter(by_cell, object, len(by_cell)))
-
-
-def tidy(profiles: Profiles, name: str, values: Array, limits: Array, **inner: Array) -> pd.DataFrame:
-    """Return a frame with a row for each profile and value, in that order.
-
-    `limits` is shaped (3, profiles, values). `inner` has further columns that go with the values.
-    """
-    labels = profiles.labels
-    if labels is None:
-        labels = pd.DataFrame(index=range(len(profiles) if profiles.weights is None else 1))
-    return tidy_rows(labels, name, values, limits, **inner)
-
-
-def tidy_rows(labels: pd.DataFrame, name: str, values: Array, limits: Array, **inner: Array) -> pd.DataFrame:
-    """Return the frame of `tidy`, for profiles that have these labels."""
-    repeated = {name: values, **inner}
-    columns = {key: np.tile(column, len(labels)) for key, column in repeated.items()}
-    columns |= limit_columns(limits, len(labels), len(values))
-    if labels.columns.empty:
-        table = pd.DataFrame(columns)
-    else:
-        labels = labels.drop(columns=list(columns), errors="ignore")
-        table = labels.iloc[np.repeat(np.arange(len(labels)), len(values))].reset_index(drop=True).assign(**columns)
-    if columns["estimate"].dtype == object:
-        table.attrs["axis"] = Axis(len(labels), len(values), tuple(repeated))
-    return table
+def labels_of(profiles: Profiles) -> pd.DataFrame:
+    """Return a row of labels for each profile, or one for their average."""
+    if profiles.labels is None:
+        return pd.DataFrame(index=range(len(profiles) if profiles.weights is None else 1))
+    return profiles.labels
 
 
 class Predictor:
@@ -75,7 +36,7 @@ class Predictor:
 
     In an average, and over new groups, each case counts by its probability of meeting that condition.
 
-    A prediction is an array shaped (3, profiles, values): the estimate, and its lower and upper confidence limits.
+    Its methods give arrays shaped (3, profiles, values): the estimate, and its lower and upper confidence limits.
     Averaged profiles count as one. `thetas` is shaped (draws, parameters). `last` is the last observed time, and
     `breaks` holds the times at which the hazard is not smooth.
     """
@@ -112,7 +73,7 @@ class Predictor:
         in_known_groups = curves.effects and any(
             shift.latent and shift.latent[1].any() for shift in profiles.shifts.values()
         )
-        self.uncertainty = (
+        self.uncertainty = requested_draws.get() or (
             random_effects.with_effects(solution, level) if in_known_groups else solution.uncertainty_at(level)
         )
         self._earliest_entry = first
@@ -129,17 +90,16 @@ class Predictor:
         """Whether the condition at `start` changes the mix of cases that is averaged."""
         return self._selected or (self.mixed and self.start > self._effects_since)
 
-    def table(self, name: str, values: Array, limits: Array) -> pd.DataFrame:
-        """Return a prediction as a tidy frame, with its `values` in the column `name`."""
-        return self.labelled(tidy(self.profiles, name, values, limits))
+    def labelled(self, limits: Array, **along: Array) -> Prediction:
+        """Return the prediction of these limits, with the labels `along` each profile, such as `time`."""
+        return self.qualified(Prediction.of(labels_of(self.profiles), limits, **along))
 
-    def labelled(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Return the table, with the columns `population` and `given_event_by` if the prediction has those."""
-        if self.population is not None:
-            table.insert(table.columns.get_loc("estimate"), "population", self.population)
-        if self.view.event_by is not None:
-            table.insert(table.columns.get_loc("estimate"), "given_event_by", self.view.event_by)
-        return table
+    def qualified(self, prediction: Prediction) -> Prediction:
+        """Add the labels `population` and `given_event_by` to a prediction, if they apply."""
+        for name, value in (("population", self.population), ("given_event_by", self.view.event_by)):
+            if value is not None:
+                prediction.labels.insert(prediction.labels.shape[1], name, value)
+        return prediction
 
     def times(self, times: ArrayLike | None, refuse_earlier: bool = False) -> Array:
         """Return the checked times, by default a grid. Times before `start` may be refused or warned of."""

@@ -18,11 +18,11 @@ EFFECTS = {"marker": 0.8, "z": -0.5}
 IMPUTATIONS = 5
 
 
-def with_missing_marker(n: int, rng: np.random.Generator) -> pd.DataFrame:
+def with_missing_marker(n: int, rng: np.random.Generator, effects: dict[str, float]) -> pd.DataFrame:
     """A binary marker is missing for about 40%, more often after an event and at a high `z`."""
     z = rng.normal(size=n)
     marker = (rng.random(n) < special.expit(z)).astype(float)
-    onset = weibull(EFFECTS["marker"] * marker + EFFECTS["z"] * z, rng)
+    onset = weibull(effects["marker"] * marker + effects["z"] * z, rng)
     data = pd.DataFrame({**seen(onset, rng, rng.uniform(2, 12, n)), "z": z})
     missing = rng.random(n) < special.expit(-1 + np.isfinite(data["right"]) + 0.5 * z)
     return data.assign(marker=np.where(missing, np.nan, marker))
@@ -62,15 +62,33 @@ def imputations(data: pd.DataFrame, rng: np.random.Generator) -> list[pd.DataFra
     return completed[1:]
 
 
-def one_pooling(n: int, replicate: int) -> list[dict[str, Any]]:
-    rng = np.random.default_rng([3, n, replicate])
+def one_pool(n: int, rng: np.random.Generator, effects: dict[str, float]) -> bic.results.Pooled:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", bic.ConvergenceWarning)  # counted below
         models = [
             bic.ProportionalHazards(f"{INTERVAL} ~ marker + z", each, baseline=bic.Weibull())
-            for each in imputations(with_missing_marker(n, rng), rng)
+            for each in imputations(with_missing_marker(n, rng, effects), rng)
         ]
-        pooled = bic.pool([model.fit() for model in models])
+        return bic.pool([model.fit() for model in models])
+
+
+def one_test(n: int, replicate: int) -> list[dict[str, Any]]:
+    """The joint test of two effects that are both zero. It covers if it does not reject at 5%."""
+    pooled = one_pool(n, np.random.default_rng([5, n, replicate]), dict.fromkeys(EFFECTS, 0.0))
+    return [
+        {
+            "n": n,
+            "method": method,
+            "quantity": "joint test",
+            "coverage": result.test(list(EFFECTS)).p_value > 0.05,
+            "converged": result.converged,
+        }
+        for method, result in {"pooled": pooled, "one imputation": pooled.fits[0]}.items()
+    ]
+
+
+def one_pooling(n: int, replicate: int) -> list[dict[str, Any]]:
+    pooled = one_pool(n, np.random.default_rng([3, n, replicate]), EFFECTS)
     patient = {"marker": 1, "z": 0}
     truths = EFFECTS | {"survival": np.exp(-((TIME / 5) ** 1.5) * np.exp(EFFECTS["marker"]))}
     rows = []
@@ -89,7 +107,12 @@ def averaged(tasks: Any, keys: list[str], jobs: int) -> pd.DataFrame:
 
 
 def pooling(replicates: int, jobs: int) -> pd.DataFrame:
-    tasks = (joblib.delayed(one_pooling)(n, replicate) for n in (60, 300) for replicate in range(replicates))
+    tasks = (
+        joblib.delayed(study)(n, replicate)
+        for study in (one_pooling, one_test)
+        for n in (60, 300)
+        for replicate in range(replicates)
+    )
     return averaged(tasks, ["n", "method", "quantity"], jobs)
 
 
