@@ -94,7 +94,7 @@ class Uncertainty:
 class EachDraw(Uncertainty):
     """In place of an interval it gives every draw, as if each were a profile whose prediction is certain.
 
-    So whatever is done to an estimate and its limits is done to each draw, and `tidy` gathers the draws again. With
+    So whatever is done to an estimate and its limits is done to each draw, and `row_values` gathers them again. With
     standard normal `deviates`, shaped (draws,), each draw of an average also gets an error for the sampling of the
     covariates. That is right for one value at a time, but not for a function of several.
     """
