@@ -140,7 +140,9 @@ class ReducedSample:
     def _derivatives(self, design: tuple[Array, ...], cumulative_hazards: Array, rates: Array) -> tuple[Array, Array]:
         """Return the score and information of a design's weights.
 
-        They are taken where the events' intervals have these cumulative hazards, and the exact events these rates.
+        They are taken where the events' intervals have these cumulative hazards, and the exact events these rates. The
+        log-likelihood of weights w is sum log(1 - exp(-spans w)) + sum log(heights w) - exposure w, and an interval's
+        term has the derivative 1 / (exp(H) - 1) in its cumulative hazard H.
         """
         exposure, spans, heights = design
         odds = 1 / np.expm1(np.minimum(cumulative_hazards, 50))
@@ -166,7 +168,7 @@ class ReducedSample:
         # One step of EM from a constant hazard gives each weight the right order of size.
         expected = (self.counts / spans.sum(axis=1)) @ spans + self.exact[0] @ heights
         weights = expected / (exposure + self.counts @ spans / 2 + 1e-300)
-        if near is not None:
+        if near is not None:  # a little of that guess keeps every weight positive
             weights = 0.05 * weights + 0.95 * near.curve.rates(curve.peaks) @ near.weights
         value = loglik(weights)
         ridge = np.diag(np.full(curve.size, 1e-8))
@@ -179,6 +181,7 @@ class ReducedSample:
             step = unit * nnls(upper, target, maxiter=100 * curve.size)[0] - weights
             gain = score @ step
             length = 1.0
+            # Armijo's backtracking line search.
             while (reached := loglik(weights + length * step)) < value + 0.2 * length * gain and length > 1e-6:
                 length /= 2
             if reached > value:
@@ -201,7 +204,9 @@ class ReducedSample:
     def departures(self, trial: Trial) -> Array:
         """Return the log-likelihood that raising or lowering a trial's hazard on a stretch would gain.
 
-        Entry (i, j) is for the stretch from time i to time j of the grid, and comes from a score test.
+        Entry (i, j) is for the stretch from time i to time j of the grid, and comes from a score test. With the
+        efficient score U and its variance V, a change d in the hazard gains U d - V d^2 / 2. The best d is U / V,
+        which is cut short where it would make the hazard negative or vast.
         """
         design = self._design(trial.curve)
         size = len(self.grid) - 1

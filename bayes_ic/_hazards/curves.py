@@ -35,6 +35,7 @@ from .views import HazardView, View
 
 _MANY_PROFILES = 5000
 _BIN = 0.008
+"""From `_MANY_PROFILES` on, an average is taken over bins that are this wide in the log cumulative hazard."""
 _NEGLIGIBLE_HAZARD = 1e-3
 
 

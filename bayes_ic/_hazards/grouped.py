@@ -39,10 +39,14 @@ if TYPE_CHECKING:
 NO_SPREAD = -12.0
 """The log spread that stands for zero."""
 
+_NEAR_ZERO = np.log(0.005)
+"""If this log spread fits no better than none, the maximum is on the boundary."""
 _FIRST_GUESS = np.log(0.7)
+"""The log spread at which a search starts."""
 _SPREAD_INFORMATION = 4.0
 """A first guess at the information on a log spread. The sampler's tuning corrects it."""
 _MOST_LATE = 1000
+"""The most late entries in a group that is recruited whole, for sampling."""
 
 
 def _times(xp: Namespace, value: Tensor, factor: Tensor) -> Tensor:
@@ -204,7 +208,7 @@ class GroupedProblem(Problem):
         start = null.point.copy() if null.converged else self.start(objective)
         has_prior = weak or self.parameters.spreads[0].name in self.parameters.given
         if null.converged and not has_prior:
-            start[self.spreads.indices] = np.log(0.005)
+            start[self.spreads.indices] = _NEAR_ZERO
             if objective.evaluate(start)[0] <= null.value:  # the score for the variance is negative at zero
                 estimate = laplace.approximate(ungrouped, null, errors, self.inner.clusters)
                 estimate.details |= {"boundary": True, "without groups": null.value}

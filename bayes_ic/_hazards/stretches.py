@@ -15,6 +15,7 @@ from .profiles import Profiles
 from .views import HazardView, View
 
 NODES = 8
+"""The nodes of Gauss-Legendre quadrature in each stretch."""
 _EVENTS_PER_STRETCH = 4
 """The most events that a subject may expect in one stretch, at the crude rate.
 
@@ -33,7 +34,7 @@ def mean_survival(xp: Namespace, one: Tensor, other: Tensor) -> Tensor:
     """
     difference = other - one
     s = difference * difference / 4
-    near = s < 0.0025
+    near = s < 0.0025  # the series is that of sinh(x) / x in s = x^2, whose next term is then about 1e-16
     first = xp.exp(-xp.where(near, (one + other) / 2, one))
     series = first * (1 + s * (1 / 6 + s * (1 / 120 + s / 5040)))
     return xp.where(near, series, (first - xp.exp(-other)) / xp.where(near, 1.0, difference))

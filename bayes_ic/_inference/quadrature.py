@@ -24,9 +24,11 @@ from .parameters.blocks import Block
 from .parameters.frailties import Normal
 
 _ORDERS = (15, 23, 35, 53, 81, 121, 181, 271)
+"""The numbers of nodes that are tried in turn. Each is about 1.5 times the last."""
 _TOLERANCE = 2e-5
 """In the whole log-likelihood of up to 1,000 groups, and in proportion for more."""
 _NEGLIGIBLE = 1e-14
+"""A node with a smaller share of its group's integral adds nothing to the derivatives."""
 
 
 @functools.cache
@@ -167,6 +169,7 @@ class Integrated(Node):
             values, shares = self._integrate(theta, self.order)
             mean, sd = self._moments(shares)
             mean_then, sd_then = self._adapted_moments
+            # The nodes stay if no mean has moved by 0.3 of their width, and no standard deviation by a tenth.
             suits = bool(((np.abs(mean - mean_then) < 0.3) & (np.abs(sd / sd_then - 1) < 0.1)).all())
         if not suits:
             kept = self._centre, self._width
@@ -220,7 +223,8 @@ class Integrated(Node):
     def draw(self, theta: Array, rng: np.random.Generator) -> Array:
         """Return a draw of each group's effect from its posterior.
 
-        A node is drawn by its share and jittered over its cell. The variance of the jitter is then taken back.
+        A node is drawn by its share and jittered over its cell. The jitter adds the variance cell^2 / 12, which is
+        then taken back, as in Sheppard's correction.
         """
         with np.errstate(all="ignore"):
             shares = self.trace(theta).first

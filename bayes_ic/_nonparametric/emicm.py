@@ -84,17 +84,21 @@ def _tally(jumps: Array, low: Array, high: Array, weights: Array, work: Array) -
 
 @compiled
 def _icm_step(jumps: Array, low: Array, high: Array, weights: Array, risk: Array, work: Array) -> None:
-    """Update `jumps` in place by one step of the iterative convex minorant algorithm, with a line search."""
+    """Update `jumps` in place by one step of the iterative convex minorant algorithm, with a line search.
+
+    The cumulative hazards take a Newton step with the Hessian's diagonal, and isotonic regression with that diagonal as
+    weights puts them back in order (Groeneboom and Wellner, 1992; Jongbloed, 1998).
+    """
     size = len(jumps)
     target = np.empty(size)
-    bend = np.empty(size)
+    curvature = np.empty(size)
     total = 0.0
     for j in range(size):
         total += jumps[j]
         score = work[1, j] - risk[j] - (work[1, j + 1] - risk[j + 1] if j + 1 < size else 0.0)
-        bend[j] = work[3, j + 1] + 1e-6 * risk[j]
-        target[j] = total + score / bend[j]
-    fitted = _isotonic(target, bend)
+        curvature[j] = work[3, j + 1] + 1e-6 * risk[j]
+        target[j] = total + score / curvature[j]
+    fitted = _isotonic(target, curvature)
     step = np.empty(size)
     origin = jumps.copy()
     promised = 0.0
@@ -138,7 +142,11 @@ def _loglik(jumps: Array, low: Array, high: Array, weights: Array, risk: Array) 
 
 @compiled
 def _extrapolate(jumps: Array, past: Array, low: Array, high: Array, weights: Array, risk: Array) -> None:
-    """Leap along the last two EM steps if that gains (Varadhan and Roland, 2008), on the log scale."""
+    """Extrapolate the last two EM steps on the log scale, if that gains: SQUAREM (Varadhan and Roland, 2008).
+
+    For the first step r, the change v from it to the second, and a = |r| / |v|, the trial lies 2 a r + a^2 v from
+    where they began. `speed` is |r|^2 and `bend` is |v|^2, each weighted by the jumps.
+    """
     speed = 0.0
     bend = 0.0
     trial = jumps.copy()
@@ -172,7 +180,7 @@ def _iterate(jumps: Array, low: Array, high: Array, weights: Array, risk: Array,
             _icm_step(jumps, low, high, weights, risk, work)
         worst = 0.0
         for j in range(len(jumps)):
-            excess = work[1, j] / risk[j] - 1  # optimal: never above 0, and 0 wherever there is a jump
+            excess = work[1, j] / risk[j] - 1  # the KKT conditions: never above 0, and 0 wherever there is a jump
             # EM approaches a zero without reaching it, so there the product measures what is left to gain.
             worst = max(worst, excess, min(-excess, 10 * jumps[j]) if icm else -excess * min(1.0, 1000 * jumps[j]))
             past[iteration % 2, j] = jumps[j]

@@ -65,7 +65,7 @@ class Resampler:
         if self.clusters is None:
             return np.where(number > 0, total(self.weights), 0)
         scaled = self.weights / self.weights.mean()
-        return np.minimum(number, total(scaled) ** 2 / np.maximum(total(scaled**2), 1e-300))
+        return np.minimum(number, total(scaled) ** 2 / np.maximum(total(scaled**2), 1e-300))  # Kish's effective size
 
     @property
     def subject_weight(self) -> float:

@@ -16,6 +16,9 @@ from .._helpers.types import Array, Data
 from .grouping import check_independence, read_groups
 from .turnbull_curve import TurnbullCurve
 
+_INFINITE_JUMP = 1e3
+"""It stands for an infinite jump of the cumulative hazard: exp(-1000) is 0, but differences of sums stay defined."""
+
 
 @dataclass(frozen=True, repr=False)
 class LogRank:
@@ -47,12 +50,19 @@ class LogRank:
 
 
 def _scores(curve: TurnbullCurve) -> Array:
-    """Each subject's observed minus expected events, averaged over its interval under the pooled curve."""
+    """Each subject's observed minus expected events, averaged over its interval under the pooled curve.
+
+    With S the pooled survival and H the sum of its discrete hazards, the score of an interval (L, R] is
+
+        H(entry) - H(L) + (H(R) - H(L)) S(R) / (S(L) - S(R)).
+
+    A right-censored subject lacks the last term. `expected` is H, and `totals` is -log S.
+    """
     ends = curve.solution.ends
     jumps = curve.solution.jumps
     entry, low, high = (np.searchsorted(ends, codes, "right") for codes in (curve.entry, curve.low, curve.high))
     expected = np.append(0, np.cumsum(-np.expm1(-jumps)))
-    totals = np.append(0, np.cumsum(np.minimum(jumps, 1e3)))
+    totals = np.append(0, np.cumsum(np.minimum(jumps, _INFINITE_JUMP)))
     has_event = curve.high < len(curve.times) - 1
     scores = expected[entry] - expected[low]
     with np.errstate(over="ignore"):
@@ -149,6 +159,7 @@ def logrank(
             )
         variance = by_cluster.T @ by_cluster
     values, vectors = np.linalg.eigh(variance)
+    # The statistic is U'V^-U, for the total scores U and a generalised inverse of their variance V, which is singular.
     kept = values > 1e-10 * max(values[-1], 1e-2)
     if not kept.any():
         raise DataError(

@@ -23,7 +23,9 @@ from .kernel import Formula, compiled, evaluate
 from .matrices import Factored, Matrix, dense, scaled
 
 _MOST_FUSED_INPUTS = 4
+"""Formulas are fused up to this many inputs, since a kernel has a second derivative for each pair of them."""
 _BATCH = 16_384
+"""The rows that are worked on at a time, so that arrays stay in the processor's cache."""
 
 
 class Node:

@@ -21,10 +21,12 @@ from ..autodiff.derivatives import Trace
 from ..autodiff.log_likelihood import Likelihood
 from ..priors.priors import Density
 from .curvature import Curvature
-from .newton import MAX_ITERATIONS, TOLERANCE, Optimum, backtrack, inverse_root
+from .newton import LONGEST_STEP, MAX_ITERATIONS, TOLERANCE, Optimum, backtrack, inverse_root
 
 _LARGEST_DENSE = 500
 """The most active steps whose information is kept as a dense matrix."""
+_ROUNDING_GAIN = 1e-6
+"""A promised gain below this may be lost in rounding error."""
 _EXACT_STEPS = 300
 """The most steps at which the covariance is computed exactly."""
 
@@ -32,8 +34,8 @@ _EXACT_STEPS = 300
 def _solver(matrix: Array | sparse.csr_array) -> Callable[[Array], Array]:
     """Return a function that solves equations in a symmetric matrix, for each column that it is given.
 
-    The diagonal is increased until the matrix is positive definite. A large matrix is solved by conjugate gradients,
-    with its three central diagonals as the preconditioner.
+    The diagonal is increased until the matrix is positive definite (Levenberg-Marquardt damping). A large matrix is
+    solved by conjugate gradients, with its three central diagonals as the preconditioner.
     """
     diagonal = np.abs(matrix.diagonal())
     diagonal = np.maximum(diagonal, 1e-8 * diagonal.max(initial=0) + 1e-100)
@@ -166,11 +168,11 @@ class StepProblem:
             if abs(gain) < 100 * TOLERANCE:
                 converged = True
                 break
-            length = 1 / max(1.0, np.abs(step / self.scale)[: self.terms].max(initial=0) / 20)
+            length = 1 / max(1.0, np.abs(step / self.scale)[: self.terms].max(initial=0) / LONGEST_STEP)
             attempt = functools.partial(self._move, theta, step * length)
             reached = backtrack(attempt, value, max(gain, 0) * length)
-            if reached is None or (reached[0] <= value and abs(gain) < 1e-6):
-                converged = abs(gain) < 1e-6
+            if reached is None or (reached[0] <= value and abs(gain) < _ROUNDING_GAIN):
+                converged = abs(gain) < _ROUNDING_GAIN
                 break
             value, (theta, trace) = reached
         return Optimum(theta, value, converged, iteration, trace, gradient)

@@ -83,6 +83,7 @@ def _unbounded_parameters(objective: Objective, optimum: Optimum, root: Array, l
     scale = leading.of(objective.parameters.scale)
     size = np.abs(leading.of(optimum.point)) / scale
     standard_error = np.linalg.norm(root, axis=1) / scale
+    # A nearly singular information inflates every standard error, by up to 1 / sqrt(least), so the bar rises with it.
     infinite = standard_error > 100 * (1 + 1 / np.sqrt(max(least, FLAT)))
     if least <= FLAT:
         infinite |= standard_error > 1e3

@@ -22,7 +22,7 @@ _LEAST_FLOOR = 1e-8
 _FIRST_FLOOR = 1e-3
 _GREATEST_FLOOR = 1.0
 """The floor is the curvature that a flat direction is given. It adapts between these limits."""
-_LONGEST_STEP = 20
+LONGEST_STEP = 20
 """No parameter moves by more than this many times its size in one step."""
 _ROUNDING_GAIN = 1e-7
 """A promised gain below this may be lost in rounding error."""
@@ -86,7 +86,8 @@ def _constrained_step(root: Array, gradient: Array, normals: Array, slack: Array
     """Return the step that maximises the quadratic model, and a mask of the constraints that bind.
 
     The constraints are normals @ step >= -slack. `root` is a factor of the inverse information, and `gradient` has been
-    multiplied by it. In those coordinates this is a least-distance problem, which non-negative least squares solves.
+    multiplied by it. In those coordinates this is a least-distance problem, which non-negative least squares solves
+    (Lawson and Hanson, 1974, chapter 23).
     """
     whitened = normals @ root
     shortfall = -slack - whitened @ gradient
@@ -103,7 +104,7 @@ def _constrained_step(root: Array, gradient: Array, normals: Array, slack: Array
 
 
 def backtrack(attempt: Callable[[float], Reached], value: float, gain: float) -> Reached | None:
-    """Halve a step until it gains a fair share of what it promised, allowing for rounding error.
+    """Halve a step until it gains 1e-4 of what it promised (Armijo's condition), allowing for rounding error.
 
     `attempt` takes the share of the step to try. Its first good result is returned, or None if there is none.
     """
@@ -238,7 +239,7 @@ def maximise(
                 break
             value, (theta, state) = reached
             continue
-        length = min(1.0, _LONGEST_STEP / np.abs(step / np.maximum(scale, np.abs(theta))).max())
+        length = min(1.0, LONGEST_STEP / np.abs(step / np.maximum(scale, np.abs(theta))).max())
         if excess is not None and not (length := _within_reach(excess, theta, step, length)):
             break
         if length == 1:

@@ -20,6 +20,7 @@ THRESHOLD = 0.3
 _DEGREES = 6.0
 _STEP = 0.9
 _STEP_IN_LAG = 2.0
+"""The degrees of freedom of the walk's Student t steps, their ordinary scale, and their scale within a lag."""
 _WHOLE_WALK = 3.6
 """With many weights the steps are smaller, so that the whole walk has this scale."""
 

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 
 MAX_R_HAT = 1.01
 LEAST_ESS = 400
+"""Both limits are those of Vehtari et al. (2021)."""
 STATISTICS = {
     "diverging": "diverging",
     "energy": "energy",

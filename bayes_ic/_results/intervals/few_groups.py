@@ -4,6 +4,11 @@ With G groups and p terms that are constant within them, the intercept included,
 G - p degrees of freedom. Maximum likelihood also understates its variance by the factor (G - p) / G. So the variance is
 scaled up and referred to Student's t, which is exact for a balanced normal model. A quantity that rests on such
 comparisons only in part gets that share of the correction, with Satterthwaite's degrees of freedom.
+For a share s of its variance,
+
+    inflation = 1 + s p / (G - p),        degrees of freedom = (G - p) / s^2,
+
+and the limits are the estimate plus or minus t sqrt(inflation) standard errors.
 """
 
 from __future__ import annotations
@@ -21,6 +26,9 @@ MOST_GROUPS = 60
 """With more groups than this, the correction would move the size of a 5% test by less than 0.01."""
 
 _LEAST_SHARE = 0.25
+"""A quantity with less of its variance between groups gets no correction."""
+_LEAST_INFORMATION = 1e-3
+"""A group that says nothing of its effect is given this much, so that its loading is not 0 / 0."""
 
 
 @dataclass(frozen=True)
@@ -48,8 +56,13 @@ class FewGroups:
 
     @classmethod
     def of_random_intercept(cls, expansion: Expansion, spread: float) -> FewGroups:
-        """The correction for a random intercept. `expansion` is along the columns of the covariance's factor."""
-        information = np.maximum(expansion.information, 1e-3)
+        """The correction for a random intercept. `expansion` is along the columns of the covariance's factor.
+
+        Let a group have the information I on its effect, and the cross-information c with a direction. That direction
+        moves the group's level by c / I, and the level has the variance 1 / I + spread^2. The loading is the move in
+        standard deviations, c / sqrt(I (1 + spread^2 I)). The sum of the squared loadings is p.
+        """
+        information = np.maximum(expansion.information, _LEAST_INFORMATION)
         loadings = expansion.cross / np.sqrt(information * (1 + spread**2 * information))[:, None]
         # A direction counts as at most one term. It would count as many where whole groups enter late, since the
         # chance of entering cancels most of what the groups' levels say.
@@ -81,14 +94,15 @@ class FewGroups:
         """The p-value of a chi-squared statistic by the F distribution, and its denominator's degrees of freedom.
 
         `gradients` has a column for each hypothesis. A likelihood ratio or a score is first turned into the Wald
-        statistic that it would equal in a normal linear model.
+        statistic that it would equal in a normal linear model of n observations: n (exp(LR / n) - 1), or
+        n S / (n - S). Here n is the inflation times the degrees of freedom, which is G for a share of 1.
         """
         hypotheses = gradients.shape[1]
         inflation, degrees = map(float, self.reference(self.share(gradients).mean()))
         if np.isinf(degrees):
             return float(special.chdtrc(hypotheses, statistic)), degrees
         size = inflation * degrees
-        if kind == "lr":
+        if kind == "lr":  # the two caps only keep the statistic finite
             statistic = size * np.expm1(min(statistic / size, 500))
         elif kind == "score":
             statistic = size * statistic / max(size - statistic, 1e-3 * size)
