@@ -25,6 +25,7 @@ from ._models.copula.model import InformativeCensoring as InformativeCensoring
 from ._models.cross_validation import cross_validate as cross_validate
 from ._models.dependence.copulas import Clayton as Clayton
 from ._models.dependence.copulas import Frank as Frank
+from ._models.dependence.copulas import Gaussian as Gaussian
 from ._models.dependence.copulas import Gumbel as Gumbel
 from ._models.illness_death.model import IllnessDeath as IllnessDeath
 from ._models.loading import load as load

@@ -9,7 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from bayes_ic._baselines.tail_operation import log_tail
+from bayes_ic._baselines.tails import log_tails
+from bayes_ic._helpers.compiling import call_compiled
 from bayes_ic._models.multi_state.operation import RunLogliks
 
 
@@ -23,7 +24,7 @@ def test_a_deprecation_that_we_cause_is_an_error(category, module):
 @pytest.mark.filterwarnings("error::FutureWarning")
 def test_our_operations_are_differentiated_without_a_warning():
     points = pt.dvector()
-    slope = pt.grad(log_tail(points, pt.zeros_like(points)).sum(), points)
+    slope = pt.grad(call_compiled(pt, log_tails, points, pt.zeros_like(points)).sum(), points)
     values = np.array([0.5, 2.0])
     found = pytensor.function([points], slope, mode=pytensor.compile.Mode("py", None))(values)
     assert_allclose(found, values - stats.norm.pdf(values) / stats.norm.sf(values))  # of the log of Mills' ratio

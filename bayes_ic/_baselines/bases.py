@@ -25,14 +25,15 @@ class PolynomialCurve:
 
     `edges`, shaped (pieces + 1,), holds the knots with both ends. There are `size` basis functions. `peaks` and
     `widths`, shaped (size,), hold the middle of each one's support and its integral between the ends. The hazard is
-    zero before the first edge and keeps its last value after the last.
+    zero before the first edge and keeps its last value after the last. The curve `begins` at the first edge, unless
+    the hazard is known to be zero from an earlier time.
     """
 
-    def __init__(self, edges: Array | Sequence[float], degree: int) -> None:
+    def __init__(self, edges: Array | Sequence[float], degree: int, begins: float | None = None) -> None:
         self.edges = np.asarray(edges, float)
         self.degree = degree
         self.size = len(edges) - 1 + degree
-        self.begins = float(edges[0])
+        self.begins = float(edges[0]) if begins is None else begins
         knots = np.concatenate([[edges[0]] * degree, self.edges, [edges[-1]] * degree])
         self.peaks = (knots[: self.size] + knots[degree + 1 :]) / 2
         self._knots = knots
@@ -57,7 +58,7 @@ class PolynomialCurve:
 
     def describe(self) -> str:
         inner = self.edges[1:-1]
-        if self.degree == 0 and not len(inner):
+        if self.degree == 0 and not len(inner) and self.begins == self.edges[0]:
             return "constant hazard"
         shape = f"spline of degree {self.degree}" if self.degree else "piecewise constant"
         points = "knots" if self.degree else "breaks"
@@ -65,7 +66,8 @@ class PolynomialCurve:
             listed = f"{len(inner)} {points}, listed in parameters()"
         else:
             listed = f"{points} [{', '.join(f'{knot:.4g}' for knot in inner)}]"
-        return f"{shape}, {listed}; the hazard is held constant after {self.edges[-1]:.4g}"
+        lag = f"zero before {self.edges[0]:.4g} and " if self.begins < self.edges[0] else ""
+        return f"{shape}, {listed}; the hazard is {lag}held constant after {self.edges[-1]:.4g}"
 
     def increments(self, start: Array, stop: Array) -> Array:
         """Return the integral of each basis function over (start, stop], shaped (rows, size)."""
@@ -105,8 +107,12 @@ class PolynomialCurve:
     def rates(self, times: Array) -> Array:
         """Return the value of each basis function at each time, shaped (times, size)."""
         if self.degree == 0:
-            return np.eye(self.size)[self.piece_at(times)]
-        return np.maximum(self._rate(self._closed_on_right(times)), 0)
+            return np.eye(self.size)[self.piece_at(times)] * self.started(times)[:, None]
+        return np.maximum(self._rate(self._closed_on_right(times)), 0) * self.started(times)[:, None]
+
+    def started(self, times: Array) -> Array:
+        """Return a mask of the times that are not in a stretch of zero hazard before the first edge."""
+        return (times >= self.edges[0] * (1 - TIE)) | (self.begins == self.edges[0])
 
     def _closed_on_right(self, times: Array) -> Array:
         """Return the times, moved so that one on a break falls in the constant piece that ends there."""
@@ -116,7 +122,7 @@ class PolynomialCurve:
         return self._combine(self._integral, weights, np.maximum(times, self.edges[0]))
 
     def hazard(self, weights: Array, times: Array) -> Array:
-        return self._combine(self._rate, weights, self._closed_on_right(times))
+        return self._combine(self._rate, weights, self._closed_on_right(times)) * self.started(times)
 
     def _combine(self, basis: PPoly, weights: Array, times: Array) -> Array:
         """Return the weighted sum of a basis at some times, which all draws share or which differ by draw."""
@@ -179,7 +185,8 @@ BaselineCurve = PolynomialCurve | StepCurve | ParametricCurve
 def as_record(curve: BaselineCurve) -> dict[str, Json]:
     """Return a curve as plain values for a saved fit."""
     if isinstance(curve, PolynomialCurve):
-        return {"edges": curve.edges.tolist(), "degree": curve.degree}
+        lag = {"begins": curve.begins} if curve.begins < curve.edges[0] else {}
+        return {"edges": curve.edges.tolist(), "degree": curve.degree} | lag
     if isinstance(curve, StepCurve):
         # The saved format calls the infinite steps "walls".
         return {"times": curve.times.tolist(), "walls": curve.infinite_steps.tolist(), "origin": curve.origin}
@@ -189,7 +196,7 @@ def as_record(curve: BaselineCurve) -> dict[str, Json]:
 def from_record(record: Mapping[str, Json]) -> BaselineCurve:
     """Return the curve that `as_record` described."""
     if "edges" in record:
-        return PolynomialCurve(record["edges"], record["degree"])
+        return PolynomialCurve(record["edges"], record["degree"], record.get("begins"))
     if "times" in record:
         return StepCurve(np.array(record["times"], float), np.array(record["walls"], float), record["origin"])
     return ParametricCurve(record["family"], record["centre"])

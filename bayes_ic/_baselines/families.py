@@ -16,7 +16,7 @@ from typing import ClassVar
 import numpy as np
 
 from .._helpers.maths import NUMPY, softplus, stirling_error
-from .._helpers.types import Array, Namespace, Recorder, Tensor
+from .._helpers.types import Array, Namespace, Tensor
 
 Formula = Callable[..., Tensor]
 
@@ -174,15 +174,10 @@ def _exp_remainder(xp: Namespace, x: Tensor) -> Tensor:
 
 def _log_tail(xp: Namespace, w: Tensor, q: Tensor) -> Tensor:
     """Return the log of the generalised gamma's tail probability over its density at w, in any namespace."""
-    from .tails import on_arrays  # each import loads a compiler, which other families never need
+    from .._helpers.compiling import call_compiled  # it loads a compiler, which other families never need
+    from .tails import log_tails
 
-    if xp is NUMPY:
-        return on_arrays(w, q)[0]
-    if isinstance(xp, Recorder):
-        return xp.call(on_arrays, w, q)
-    from .tail_operation import log_tail
-
-    return log_tail(w, q)
+    return call_compiled(xp, log_tails, w, q)
 
 
 def _prentice(xp: Namespace, w: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:

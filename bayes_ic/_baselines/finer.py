@@ -99,9 +99,11 @@ def finer(curve: PolynomialCurve, events: Events, lag: bool) -> PolynomialCurve:
     for knot in events.quantiles((np.arange(number) + 0.5) / number)[:, None]:
         if np.abs(events.share_before(edges) - events.share_before(knot)).min() > 0.25 / number:
             edges = _with_knots(edges, knot, least, last)
-    linear = PolynomialCurve(edges, 1)
+    linear = PolynomialCurve(edges, 1, curve.begins)
     # Draws from a user's PyMC model are matched to a basis by its size, so another basis must have another size.
-    return linear if curve.degree == 2 and linear.size != curve.size else PolynomialCurve(edges, curve.degree)
+    if curve.degree == 2 and linear.size != curve.size:
+        return linear
+    return PolynomialCurve(edges, curve.degree, curve.begins)
 
 
 def weights_in_lag(curve: PolynomialCurve | StepCurve, first_event: float) -> int:

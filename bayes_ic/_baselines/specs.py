@@ -11,7 +11,7 @@ import numpy as np
 
 from .._data.choices import Choices
 from .._data.responses.intervals import Intervals
-from .._helpers.common import MAX_TIMES, TIE, DataError, Setting, check_integer, check_size, listing
+from .._helpers.common import MAX_TIMES, TIE, DataError, Setting, check_integer, check_size, listing, read_time
 from .._helpers.types import Array, ArrayLike
 from . import turnbull
 from .bases import BaselineCurve, PolynomialCurve, StepCurve, as_record, from_record
@@ -57,6 +57,29 @@ class BaselineSample:
         event = np.flatnonzero(self.intervals.event & ~self.intervals.exact)
         times = np.concatenate([self.intervals.left[followed], self.intervals.right[event]])
         return times, np.concatenate([self.weights[followed], self.weights[event]])
+
+    def after(self, start: float) -> BaselineSample:
+        """Return the sample for a hazard that is zero before `start`. A count of knots keeps its quantiles."""
+
+        def from_start(intervals: Intervals) -> Intervals:
+            early = np.where(intervals.exact, intervals.right < start * (1 - TIE), intervals.right <= start * (1 + TIE))
+            if early.any():
+                raise DataError(
+                    f"The hazard is zero before start={start:g}, but the data have an event by "
+                    f"{intervals.right[early].min():g}. Give an earlier start."
+                )
+            return Intervals(
+                *(np.maximum(times, start) for times in (intervals.left, intervals.right, intervals.entry))
+            )
+
+        return replace(
+            self,
+            intervals=from_start(self.intervals),
+            observed=self.observed and from_start(self.observed),
+            span=self.span and (start, self.span[1]),
+            knot_times=self.times(),
+            origin=start,
+        )
 
     def reduced(self) -> ReducedSample:
         return ReducedSample(self.observed or self.intervals, self.weights, *self.limits())
@@ -169,6 +192,8 @@ class Spline(Baseline):
         default their number and positions are chosen so that the curve fits the NPMLE.
     degree : int
         The polynomial degree of the hazard. The cumulative hazard has one degree more.
+    start : float
+        The hazard is zero before this time, and the spline begins there.
 
     Examples
     --------
@@ -179,15 +204,25 @@ class Spline(Baseline):
 
     knots: int | Sequence[float] | None = None
     degree: int = 2
+    start: float = 0.0
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "knots", _count_or_times("knots", self.knots))
         object.__setattr__(self, "degree", check_integer("degree", self.degree, 0, most=sys.maxsize))
         if self.degree > 5:
             raise DataError(f"degree={self.degree} is above the limit of 5. Add knots for more flexibility.")
+        object.__setattr__(self, "start", read_time("start", self.start))
 
     def _resolve(self, sample: BaselineSample) -> BaselineCurve:
-        return _polynomial(sample, self.knots, self.degree)
+        begins = sample.limits()[0]
+        if self.start <= begins:
+            return _polynomial(sample, self.knots, self.degree)
+        curve = _polynomial(sample.after(self.start), self.knots, self.degree)
+        return PolynomialCurve(curve.edges, curve.degree, begins)
+
+    def __repr__(self) -> str:
+        start = f", start={self.start:g}" if self.start else ""
+        return f"Spline(knots={self.knots!r}, degree={self.degree}{start})"
 
     @property
     def _has_default_knots(self) -> bool:

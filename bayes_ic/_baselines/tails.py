@@ -96,10 +96,3 @@ def log_tails(points: Array, shapes: Array) -> tuple[Array, Array, Array, Array,
         results[4, row] = m_wq / total - m_w * m_q
         results[5, row] = m_qq / total - m_q * m_q
     return results[0], results[1], results[2], results[3], results[4], results[5]
-
-
-def on_arrays(points: Array, shapes: Array) -> list[Array]:
-    """Return the six results of `log_tails` for arrays of any shapes that broadcast together."""
-    points, shapes = np.broadcast_arrays(points, shapes)
-    results = log_tails(np.array(points, float).ravel(), np.array(shapes, float).ravel())
-    return [result.reshape(points.shape) for result in results]

@@ -9,10 +9,11 @@ import numpy as np
 
 from .._baselines import finer
 from .._baselines.bases import BaselineCurve, PolynomialCurve, StepCurve, as_record, from_record
-from .._baselines.specs import Baseline, BaselineSample, Exponential, resolve_baseline
+from .._baselines.specs import Baseline, BaselineSample, Exponential, Spline, resolve_baseline
 from .._data.choices import Choices
 from .._data.cohort import Cohort
 from .._data.responses.intervals import Intervals, check_informative
+from .._helpers.common import DataError
 from .._helpers.types import Array, Json
 from .._inference.parameters.layout import BaselineBlock, Layout
 from .._inference.parameters.reports import Report, Subject, is_closed
@@ -40,6 +41,11 @@ def add_hazard(
     evidence: Sequence[BaselineSample],
 ) -> Hazard:
     """A hazard with a baseline for each stratum. Their blocks are added to the layout under this `name`."""
+    if link == "additive" and isinstance(baseline, Spline) and baseline.start:
+        raise DataError(
+            "An additive effect acts at every time, so the hazard cannot be zero before start=. Leave that out, or "
+            "use proportional hazards."
+        )
     blocks = []
     for stratum, (sample, level) in enumerate(zip(evidence, cohort.strata_levels, strict=True)):
         label = name if len(evidence) == 1 else f"stratum_{stratum}_{name}"

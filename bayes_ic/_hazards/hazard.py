@@ -222,12 +222,14 @@ class Hazard:
         """Return the basis matrix of piecewise constant rates, with a sparse factor of one entry a row."""
         curves: list[Any] = [block.curve for block in self.blocks]
         columns = np.empty(len(times), np.int32)
+        values = np.empty(len(times))
         for k, block in enumerate(self.blocks):
             rows = strata == k if len(curves) > 1 else slice(None)
             columns[rows] = block.within(self.baselines).start + curves[k].piece_at(times[rows])
+            values[rows] = curves[k].started(times[rows])
         width = self.baselines.size
         pointers = np.arange(len(times) + 1, dtype=np.int32)
-        return Factored(sparse.csr_array((np.ones(len(times)), columns, pointers), (len(times), width)), np.eye(width))
+        return Factored(sparse.csr_array((values, columns, pointers), (len(times), width)), np.eye(width))
 
     def _pieces(self, strata: Array, start: Array, stop: Array) -> Factored:
         """Return the basis matrix of piecewise constant baselines, with a sparse factor of four entries a row."""

@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
 import bayes_ic as bic
-from bayes_ic._baselines import tails
 from bayes_ic._baselines.families import _prentice
-from bayes_ic._baselines.tail_operation import log_tail
+from bayes_ic._baselines.tails import log_tails
+from bayes_ic._helpers.compiling import call_compiled, on_arrays
 from bayes_ic._helpers.maths import NUMPY
 
 
@@ -40,12 +40,12 @@ def test_the_tail_integral_and_its_derivatives(w, q):
     def g(u):
         return (np.expm1(q * u) - q * u) / q**2 if q else u * u / 2
 
-    found, step = np.array(tails.on_arrays(w, q)), 1e-5
+    found, step = np.array(on_arrays(log_tails)(w, q)), 1e-5
     assert_allclose(
         np.exp(found[0]), integrate.quad(lambda u: np.exp(g(w) - g(u)), w, w + (1 if q > 1 else 100))[0], rtol=1e-7
     )
     by_w, by_q = (
-        np.subtract(tails.on_arrays(w + a, q + b), tails.on_arrays(w - a, q - b)) / (2 * step)
+        np.subtract(on_arrays(log_tails)(w + a, q + b), on_arrays(log_tails)(w - a, q - b)) / (2 * step)
         for a, b in step * np.eye(2)
     )
     assert_allclose(found[1:], [by_w[0], by_q[0], by_w[1], by_w[2], by_q[2]], atol=1e-7)
@@ -83,7 +83,7 @@ def test_fits_have_scipys_likelihood_and_its_curvature(baseline, law):
 
 def test_the_compiled_tail_integral_has_the_normals_value_and_slope():
     w, q = pt.dvectors("w", "q")
-    tail, points = log_tail(w, q), np.array([0.0, 0.5, 3, 20])
+    tail, points = call_compiled(pt, log_tails, w, q), np.array([0.0, 0.5, 3, 20])
     value, slope = pytensor.function([w, q], [tail, pt.grad(tail.sum(), w)], mode="NUMBA")(points, np.zeros(4))
     wanted = stats.norm.logsf(points) - stats.norm.logpdf(points)
     assert_allclose([value, slope], [wanted, points - np.exp(-wanted)], atol=1e-9)
