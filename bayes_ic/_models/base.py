@@ -158,7 +158,11 @@ class Model(Generic[Result]):
                 raise DataError(f"errors={errors!r} ignores the clusters. Leave out errors= or cluster=.")
             errors = "sandwich"
         with one_thread():
-            return self._finish(problem.estimate(priors == "weak", errors or problem.errors[0]))
+            return self._finish(self._mode(priors == "weak", errors or problem.errors[0]))
+
+    def _mode(self, weak: bool, errors: str) -> Laplace | Draws:
+        """Return the estimate of `fit()`."""
+        return self._described(weak).problem.estimate(weak, errors)
 
     def sample(
         self,
@@ -201,16 +205,21 @@ class Model(Generic[Result]):
         >>> model = bic.ProportionalHazards("interval(left, right) ~ treatment", bic.datasets.breast_cosmesis())
         >>> post = model.sample(seed=1, progressbar=False)
         """
+        settings = self._settings(draws, tune, chains, cores, seed, target_accept, progressbar)
+        with one_thread(), quiet(not progressbar):
+            posterior = self._draws(settings)
+        return self._finish(posterior)
+
+    def _draws(self, settings: Settings) -> Draws:
+        """Return the estimate of `sample()`."""
         from .._inference.sampling import nuts
 
-        settings = self._settings(draws, tune, chains, cores, seed, target_accept, progressbar)
         problem = self._refined.problem
-        with one_thread(), quiet(not progressbar):
-            posterior = nuts.run(problem, settings)
-            if posterior is None:
-                graph = self._graph()
-                posterior = nuts.run_model(graph, self._variable_names(graph), problem, settings)
-        return self._finish(posterior)
+        posterior = nuts.run(problem, settings)
+        if posterior is None:
+            graph = self._graph()
+            posterior = nuts.run_model(graph, self._variable_names(graph), problem, settings)
+        return posterior
 
     def _settings(
         self,

@@ -49,7 +49,7 @@ def _check_model(saved: saved_file.Saved, description: Description) -> None:
     estimate = saved.estimate
     size = len(estimate.point) if isinstance(estimate, Laplace) else estimate.points.shape[-1]
     if not isinstance(estimate, Laplace) and estimate.of_theta and isinstance(description, SurvivalDescription):
-        size -= description.curves.latent.whole.size
+        size -= description.after_parameters
     layout = _layout(description)
     stored = layout if saved.layout is None else saved.layout
     same = (description.parameters.labels, description.parameters.size, layout.shape) == (

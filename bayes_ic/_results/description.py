@@ -143,6 +143,11 @@ class SurvivalDescription(Description):
     def curves(self) -> Curves:
         return self.outcomes.curves
 
+    @property
+    def after_parameters(self) -> int:
+        """How many values follow the parameters in a draw of `theta`: here, any random effects."""
+        return self.curves.latent.whole.size
+
     def at_risk(self, of: str | None, state: int | None) -> AtRisk:
         """Return the function that gives the probability of a prediction's condition: here, no event so far."""
         views = self.curves.views

@@ -161,7 +161,8 @@ class Fit:
         table = self._combined(np.eye(len(self._solution.centre)), self._solution.parameters.index, level)
         if isinstance(estimate, Laplace):
             return summaries.within_priors(table, self._solution)
-        table = table.assign(**{name: estimate.details[name][: len(table)] for name in ("ess_bulk", "r_hat")})
+        if "r_hat" in estimate.details:  # a mixture of normal approximations has no chains
+            table = table.assign(**{name: estimate.details[name][: len(table)] for name in ("ess_bulk", "r_hat")})
         return table.assign(prob_positive=table.pop("prob_positive"))  # last, so that the others keep their places
 
     def _combined(self, matrix: Array, index: pd.Index, level: float, value: float = 0.0) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 import bayes_ic as bic
 
-from . import _grid, _options
+from . import _copula, _grid, _options
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,6 +30,7 @@ _MODELS = {
     "multi-state": "MultiState",
     "competing-risks": "CompetingRisks",
     "pairwise": "PairwiseCox",
+    "informative-censoring": "InformativeCensoring",
 }
 _BASELINES = {
     name.lower(): name
@@ -57,6 +58,7 @@ _MODEL_OPTIONS = (
     "recruited",
     "first_state",
     "clock",
+    *_copula.OPTIONS,
 )
 _ACCURACIES = ("sensitivity", "specificity")
 _FILE_OPTIONS = ("encoding", "delimiter", "decimal", "dayfirst", "header", "sheet", "keep_unknown")
@@ -104,12 +106,8 @@ def _parser() -> argparse.ArgumentParser:
         choices=_MODELS,
         help="the regression model; default: ph, or the model that the response requires",
     )
-    fit.add_argument(
-        "--baseline",
-        type=lambda name: name.lower().replace("-", ""),
-        choices=_BASELINES,
-        help="the form of the baseline hazard; default: the model's own",
-    )
+    baselines: dict[str, Any] = {"type": lambda name: name.lower().replace("-", ""), "choices": _BASELINES}
+    fit.add_argument("--baseline", help="the form of the baseline hazard; default: the model's own", **baselines)
     fit.add_argument(
         "--cure", metavar="TERMS", help="fit a cure fraction, with these terms for its log odds, such as 1"
     )
@@ -162,6 +160,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     _options.add_estimation(fit)
     _options.add_output(fit, plot="a plot of the fit", result="the fit")
+    _copula.add_options(fit, baselines)
     _add_data_options(fit)
     _options.add_file_format(fit)
     _grid.add_command(commands)
@@ -220,12 +219,14 @@ def _read_data(arguments: argparse.Namespace) -> tuple[pd.DataFrame, dict[str, A
     """The file's data in the layout that a model takes, and the model's keywords among `_MODEL_OPTIONS`."""
     data = bic.read_table(arguments.file, **_given(arguments, _FILE_OPTIONS))
     options = _given(arguments, _MODEL_OPTIONS)
+    if arguments.command != "fit":  # the grid's command reads these itself
+        options = {name: value for name, value in options.items() if name not in _copula.OPTIONS}
     headings = [name.casefold() for name in data.columns]
     strata: list[str] = []
     for text in options.pop("strata", []):
         strata += [text] if text.casefold() in headings else text.split(",")
-    named = _given(arguments, ("entry", "weights", "cluster", "offset", "cutoff", "total")).values()
-    data = _as_spelt(data, [*re.findall(r"[\w.]+|(?<=`)[^`]+(?=`)", arguments.formula), *strata, *named])
+    named = _given(arguments, ("entry", "weights", "cluster", "offset", "cutoff", "total", "by", "follow_up")).values()
+    data = _as_spelt(data, [*re.findall(r"[\w.]+|(?<=`)[^`]+(?=`)", arguments.formula), *strata, *map(str, named)])
     data.index += 1  # messages then count the data rows from 1
     if strata:
         options["strata"] = strata
@@ -243,6 +244,8 @@ def _model_kind(arguments: argparse.Namespace) -> str:
     """The key in `_MODELS` of the model that was asked for, or else of the one that the response calls for."""
     left = arguments.formula.split("~")[0].strip()
     usual = {"illness_death": "illness-death", "states": "multi-state"}.get(left.split("(")[0].strip(), "ph")
+    if arguments.tau or arguments.copula:
+        usual = "informative-censoring"
     return arguments.model or ("competing-risks" if re.search(r"\bcause\s*=", left) else usual)
 
 
@@ -260,8 +263,12 @@ def _parsed_options(arguments: argparse.Namespace, kind: str) -> dict[str, Any]:
         raise bic.DataError("A multi-state model needs --transitions, such as '1->2,2->1,2->3'.")
     if accuracies := _given(arguments, _ACCURACIES):
         options["assay"] = _assay(accuracies)
-    if arguments.baseline:
-        options["baseline"] = getattr(bic, _BASELINES[arguments.baseline])()
+    for name, form in _given(arguments, ("baseline", "gap_baseline")).items():
+        options[name] = getattr(bic, _BASELINES[form])()
+    if arguments.gap_start is not None:
+        options["gap_baseline"] = bic.Spline(3, 1, start=arguments.gap_start)
+    if kind == "informative-censoring" or arguments.tau or arguments.copula:
+        options["copula"] = _copula.copula(arguments)
     return options
 
 
@@ -272,7 +279,7 @@ def _fit(arguments: argparse.Namespace) -> Any:
     options |= _parsed_options(arguments, kind)
     constructor = getattr(bic, _MODELS[kind])
     if unknown := [name for name in options if name not in inspect.signature(constructor).parameters]:
-        flag = "sensitivity" if unknown[0] == "assay" else unknown[0].replace("_", "-")
+        flag = {"assay": "sensitivity", "copula": "tau"}.get(unknown[0], unknown[0].replace("_", "-"))
         raise bic.DataError(f"--model {kind} does not take --{flag}. Leave it out.")
     model = constructor(arguments.formula, data, **options)
     if arguments.sample:

@@ -43,7 +43,7 @@ OTHERS = {
         family.__name__: lambda family=family: bic.InformativeCensoring(
             zoo.COSMESIS, bic.datasets.breast_cosmesis(), copula=family(0.4), follow_up=60
         )
-        for family in (bic.Clayton, bic.Frank)
+        for family in (bic.Clayton, bic.Frank, bic.Gaussian)
     },
 }
 

@@ -11,91 +11,125 @@ from ..._hazards.curves import Curves
 from ..._hazards.outcomes import Outcomes
 from ..._helpers.maths import bisect
 from ..._helpers.types import Array
-from ..dependence.copulas import Copula
+from ..dependence.assumptions import Copulas, CopulasAtDraws
+from .likelihood import origin
+
+
+def _given_gap(copulas: CopulasAtDraws, low: Array, high: Array, gap_hazard: Array, uniform: Array) -> Array:
+    """Return a draw of the event's cumulative hazard between `low` and `high`, given that of the gap."""
+    bottom = copulas.conditional(low, gap_hazard)
+    top = copulas.conditional(high, gap_hazard)
+    return np.clip(copulas.invert(bottom + uniform * (top - bottom), gap_hazard), low, high)
+
+
+def _given_longer_gap(
+    copulas: CopulasAtDraws, low: Array, high: Array, gap_low: Array, event_uniform: Array, gap_uniform: Array
+) -> tuple[Array, Array]:
+    """Return a draw of both cumulative hazards, with the event's from `low` to `high`, and the gap's above a bound."""
+    top = copulas.log_joint_survival(low, gap_low)
+    bottom = np.where(np.isinf(high), -np.inf, copulas.log_joint_survival(high, gap_low))
+    target = top + np.log1p(event_uniform * np.expm1(bottom - top))
+    event_hazard = bisect(lambda h: copulas.log_joint_survival(h, gap_low) <= target, low, low + 32, 36)
+    event_hazard = np.minimum(event_hazard, high)
+    # Every family is symmetric in its two arguments.
+    return event_hazard, _given_gap(copulas, gap_low, np.full_like(gap_low, np.inf), event_hazard, gap_uniform)
 
 
 class CopulaOutcomes(Outcomes):
-    """Draws of each subject's event time T and interval width W, which a copula joins.
+    """Draws of each subject's event time T and gap W, which a copula joins.
 
-    `gaps` has each subject's width, exact or censored. Every draw is an array shaped (draws, rows).
+    `gaps` has each subject's W, exact or censored. Every draw is an array shaped (draws, rows). A copula takes
+    cumulative hazards from the origin, and not from entry.
     """
 
-    def __init__(self, curves: Curves, gaps: Intervals, copula: Copula) -> None:
+    def __init__(self, curves: Curves, gaps: Intervals, copulas: Copulas) -> None:
         super().__init__(curves)
         self.gaps = gaps
-        self.copula = copula
+        self.copulas = copulas
 
     def identity(self) -> dict[str, Sequence[object]]:
-        family = type(self.copula).__name__ if self.copula.tau else "independence"
         return super().identity() | {
-            "outcomes (the widths)": [self.gaps.left],
-            "copulas or tau": [family, self.copula.tau],
+            "outcomes (the widths)": [self.gaps.left, self.gaps.right],
+            "copulas or tau": self.copulas.identity(),
         }
 
     def nonparametric(self) -> Intervals | None:
         """Return the intervals for the NPMLE only at tau = 0, since it takes the visits as independent of the event."""
-        return None if self.copula.tau else super().nonparametric()
+        return super().nonparametric() if self.copulas.independent else None
 
-    def completed_hazard(self, thetas: Array, rng: np.random.Generator, rows: Array) -> Array:
-        return self._completed_hazards(thetas, rng, rows)[0]
+    def _hazards(self, thetas: Array, rows: Array, times: Array, part: str) -> Array:
+        """Return the cumulative hazard of the event or the gap at each subject's time."""
+        start = np.full(len(rows), origin(self.curves, self.curves.hazards[part]))
+        return self.curves.view(part).between(thetas, self.curves.subjects.take(rows), start, times[rows])
 
     def _times(self, thetas: Array, rows: Array, cumulative_hazard: Array, part: str) -> Array:
         """Return the times at which the event or the gap reaches these cumulative hazards."""
-        return self.curves.view(part).invert(thetas, self.curves.subjects.take(rows), 0.0, cumulative_hazard)
+        start = origin(self.curves, self.curves.hazards[part])
+        return self.curves.view(part).invert(thetas, self.curves.subjects.take(rows), start, cumulative_hazard)
+
+    def _at_entry(self, thetas: Array, rows: Array) -> tuple[Array, Array]:
+        """Return the two cumulative hazards that each subject had to outlast to be recruited."""
+        entry = self.cohort.intervals.entry
+        return self._hazards(thetas, rows, entry, "event"), self._hazards(thetas, rows, self.gaps.entry, "gap")
 
     def replicate(self, thetas: Array, rng: np.random.Generator, rows: Array) -> dict[str, Array]:
-        gap_hazard = rng.exponential(size=(len(thetas), len(rows)))
-        event_hazard = self.copula._invert(rng.random(gap_hazard.shape), gap_hazard)
+        copulas = self.copulas.at(thetas, rows)
+        shape = len(thetas), len(rows)
+        if self.cohort.intervals.entry.any():
+            low, gap_low = self._at_entry(thetas, rows)
+            never = np.full(shape, np.inf)
+            event_hazard, gap_hazard = _given_longer_gap(copulas, low, never, gap_low, *rng.random((2, *shape)))
+        else:
+            gap_hazard = rng.exponential(size=shape)
+            event_hazard = copulas.invert(rng.random(shape), gap_hazard)
         return {
             "event_time": self._times(thetas, rows, event_hazard, "event"),
             "gap": self._times(thetas, rows, gap_hazard, "gap"),
         }
 
-    def _given_interval(self, low: Array, high: Array, gap_hazard: Array, uniform: Array) -> Array:
-        """Return a draw of the event's cumulative hazard between `low` and `high`, given that of the width."""
-        bottom = self.copula._conditional_probability(low, gap_hazard)
-        top = self.copula._conditional_probability(high, gap_hazard)
-        return np.clip(self.copula._invert(bottom + uniform * (top - bottom), gap_hazard), low, high)
-
-    def _given_censoring(
-        self, event_low: Array, gap_low: Array, event_uniform: Array, gap_uniform: Array
-    ) -> tuple[Array, Array]:
-        """Return a draw of the event's and the width's cumulative hazards, given that each exceeds its bound."""
-        copula = self.copula
-        target = copula._log_joint_survival(event_low, gap_low) + np.log1p(-event_uniform)
-        event_hazard = bisect(lambda h: copula._log_joint_survival(h, gap_low) <= target, event_low, event_low + 32, 36)
-        # Every family here is symmetric in its two arguments.
-        bottom = copula._conditional_probability(gap_low, event_hazard)
-        gap_hazard = copula._invert(bottom + gap_uniform * (1 - bottom), event_hazard)
-        return event_hazard, np.maximum(gap_hazard, gap_low)
-
     def _completed_hazards(self, thetas: Array, rng: np.random.Generator, rows: Array) -> tuple[Array, Array]:
         """Return both cumulative hazards at the latent (T, W), drawn given the observation."""
-        event = self.cohort.outcome.event[rows]
-        low, high = self.exposure(thetas, rows)
-        subjects = self.curves.subjects.take(rows)
-        gap_hazard = self.curves.view("gap").between(thetas, subjects, np.zeros(len(rows)), self.gaps.left[rows])
+        copulas = self.copulas.at(thetas, rows)
+        low, high = np.array(self.exposure(thetas, rows)) + self._at_entry(thetas, rows)[0]
+        gap_hazard = self._hazards(thetas, rows, self.gaps.left, "gap")
         event_hazard = np.empty_like(gap_hazard)
         event_uniform = rng.random(gap_hazard.shape)
         gap_uniform = rng.random(gap_hazard.shape)
-        event_hazard[:, event] = self._given_interval(
-            low[:, event], high[:, event], gap_hazard[:, event], event_uniform[:, event]
+        seen = self.gaps.exact[rows]
+        event_hazard[:, seen] = _given_gap(
+            copulas.take(seen), *(values[:, seen] for values in (low, high, gap_hazard, event_uniform))
         )
-        event_hazard[:, ~event], gap_hazard[:, ~event] = self._given_censoring(
-            low[:, ~event], gap_hazard[:, ~event], event_uniform[:, ~event], gap_uniform[:, ~event]
+        event_hazard[:, ~seen], gap_hazard[:, ~seen] = _given_longer_gap(
+            copulas.take(~seen), *(values[:, ~seen] for values in (low, high, gap_hazard, event_uniform, gap_uniform))
         )
         return event_hazard, gap_hazard
 
-    def uniforms(self, thetas: Array, rng: np.random.Generator, rows: Array) -> dict[str, Array]:
+    def _standardised(self, thetas: Array, rng: np.random.Generator, rows: Array) -> tuple[Array, Array, Array]:
+        """Return the completed T and W as unit exponentials among recruits, and W given T as a uniform."""
+        copulas = self.copulas.at(thetas, rows)
         event_hazard, gap_hazard = self._completed_hazards(thetas, rng, rows)
-        return {
-            "event": -np.expm1(-event_hazard),
-            "gap": -np.expm1(-gap_hazard),
-            "dependence": self.copula._conditional_probability(gap_hazard, event_hazard),
-        }
+        dependence = copulas.conditional(gap_hazard, event_hazard)
+        if not self.cohort.intervals.entry.any():
+            return event_hazard, gap_hazard, dependence
+        low, gap_low = self._at_entry(thetas, rows)
+        recruited = copulas.log_joint_survival(low, gap_low)
+        not_recruited = copulas.conditional(gap_low, event_hazard)
+        return (
+            np.maximum(recruited - copulas.log_joint_survival(event_hazard, gap_low), 0),
+            np.maximum(recruited - copulas.log_joint_survival(low, gap_hazard), 0),
+            (dependence - not_recruited) / (1 - not_recruited),
+        )
+
+    def completed_hazard(self, thetas: Array, rng: np.random.Generator, rows: Array) -> Array:
+        return self._standardised(thetas, rng, rows)[0]
+
+    def uniforms(self, thetas: Array, rng: np.random.Generator, rows: Array) -> dict[str, Array]:
+        event_hazard, gap_hazard, dependence = self._standardised(thetas, rng, rows)
+        return {"event": -np.expm1(-event_hazard), "gap": -np.expm1(-gap_hazard), "dependence": dependence}
 
     def complete(self, thetas: Array, rng: np.random.Generator, rows: Array) -> dict[str, Array]:
         event_hazard, gap_hazard = self._completed_hazards(thetas, rng, rows)
         gaps = self.gaps.take(rows)
         widths = np.clip(self._times(thetas, rows, gap_hazard, "gap"), gaps.left, gaps.right)
-        return {"event_time": self.within_intervals(thetas, rows, event_hazard), "gap": widths}
+        since_entry = event_hazard - self._at_entry(thetas, rows)[0]
+        return {"event_time": self.within_intervals(thetas, rows, since_entry), "gap": widths}

@@ -3,113 +3,139 @@
 from __future__ import annotations
 
 import inspect
-import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from ..._baselines.specs import LINEAR, SMOOTH, Baseline, BaselineSample, Spline, check_baseline
+from ..._baselines.specs import SMOOTH, Baseline, BaselineSample, Spline, Weibull, check_baseline
 from ..._data.cohort import Cohort
 from ..._data.formula.covariates import Covariates
-from ..._data.responses.intervals import Intervals, check_time, settle_ties
-from ..._data.table import Table
+from ..._data.responses.intervals import Intervals
 from ..._hazards.baseline_blocks import add_hazard, additive_effects, describe_baselines, samples_by_stratum
 from ..._hazards.curves import Curves
 from ..._hazards.parts import add_part
 from ..._hazards.views import HazardView, View
-from ..._helpers.common import TIE, DataError, check_choice, check_level, check_size
+from ..._helpers.common import DataError, check_choice, check_level, check_size
 from ..._helpers.types import ArrayLike, Data
 from ..._inference.parameters.parameters import Parameters
 from ..._results.description import Specification
-from ..base import Priors, SurvivalModel, cluster_notes
-from ..dependence.copulas import FAMILIES, Copula, Frank
+from ..base import Priors, cluster_notes
+from ..dependence.assumptions import MARGINS, CopulaByLevel, Copulas, Levels, check_copulas, check_margin
+from ..dependence.copulas import FAMILIES, Copula
+from ..dependence.mixture import DependentModel
 from . import grid
 from .draws import CopulaOutcomes
-from .likelihood import Dependence, Independence
+from .gaps import assumption_notes, check_gaps, examined_once, gap_notes, read_gaps
+from .likelihood import Dependence, Independence, at_start, origin
 from .result import CopulaDescription, CopulaFit
 from .sensitivity import Sensitivity
 
 Family = str | Copula | type[Copula]
-_EVENT_MODELS = {"additive": "hazard differences per unit of time", "ph": "log hazard ratios"}
+_PAPERS_SPLINE = Spline(knots=3, degree=1)
 _TAU_IS_ASSUMED = "Tau is assumed, not estimated. The log-likelihood changes with tau, but is no evidence about it."
-_HEAVY_CENSORING = 0.3
-"""The share censored from which the bias was measurable: see the model card."""
+_BASELINE_IS_ASSUMED = "Away from tau = 0 the estimates also depend on the gap's baseline, so vary gap_baseline too."
+
+_GAP_AT_START = (
+    "A gap equals the start of its spline, so it is at the very edge of the copula. Except under Frank's copula, the "
+    "estimates are then fragile: compare those from a slightly earlier start."
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CopulaSpecification(Specification):
     name = "InformativeCensoring"
-    copula: Copula
-    follow_up: float | str
-    baseline: Baseline = Spline(knots=3, degree=1)
-    gap_baseline: Baseline = Spline(knots=3, degree=1)
+    copula: CopulaByLevel
+    follow_up: float | str | None = None
+    by: str | None = None
+    baseline: Baseline = _PAPERS_SPLINE
+    gap_baseline: Baseline = _PAPERS_SPLINE
     gap_formula: str | None = None
     event_model: str = "additive"
 
     def check(self) -> None:
-        check_choice("event_model", self.event_model, _EVENT_MODELS)
-        additive = self.event_model == "additive"
-        check_baseline(self.baseline, LINEAR if additive else SMOOTH, "This event model")
+        check_margin(self.event_model, self.baseline)
         check_baseline(self.gap_baseline, SMOOTH, "The gap model")
-        if not isinstance(self.copula, Copula):
-            raise DataError(f"copula must be a Gumbel(tau), Frank(tau) or Clayton(tau), not {self.copula!r}.")
-        if self.entry is not None:
-            raise DataError(
-                "This likelihood has no late entry. Count time from entry instead, or use ProportionalHazards."
-            )
+        check_copulas(self.copula, self.by)
 
     def accepts(self) -> dict[str, Any]:
         return {
             "other_terms": [] if self.gap_formula is None else [self.gap_formula],
-            "other_columns": [self.follow_up] if isinstance(self.follow_up, str) else [],
+            "other_columns": [name for name in (self.follow_up, self.by) if isinstance(name, str)],
+        }
+
+    def dependence(self, independence: Independence, levels: Levels) -> dict[str, Any]:
+        """Return the fields of a description that hold the copulas, and the printed lines."""
+        curves = independence.curves
+        copulas = Copulas.of(levels, self.copula, curves.parameters.size)
+        limit = "" if self.follow_up is None else f"; follow-up limit {self.follow_up}"
+        return {
+            "specification": self,
+            "copulas": copulas,
+            "problem": Dependence(independence, copulas),
+            "outcomes": CopulaOutcomes(curves, independence.gaps, copulas),
+            "lines": [f"{copulas.in_words()}{limit}.", *describe_baselines(curves.cohort, curves.parameters.blocks)],
         }
 
     def describe(self, cohort: Cohort) -> CopulaDescription:
-        gaps = _read_gaps(cohort, self.follow_up)
+        gaps = read_gaps(cohort, self.follow_up)
+        check_gaps(cohort, gaps)
+        levels = Levels.read(cohort, self.by)
         event = cohort.encoded()
         gap = event if self.gap_formula is None else cohort.encoded(self.gap_formula)
         curves = _curves(self, cohort, gaps, event, gap)
+        margin = MARGINS[self.event_model]
+        sooner = "an earlier examination" if examined_once(cohort) else "shorter gaps"
+        of_gap = gap_notes(cohort, gap)
         return CopulaDescription(
-            specification=self,
+            **self.dependence(Independence(curves, gaps, levels.codes), levels),
             cohort=cohort,
-            problem=Dependence(Independence(curves, gaps), self.copula),
-            outcomes=CopulaOutcomes(curves, gaps, self.copula),
             groups=gap.groups | event.groups,
-            ratio=None if self.event_model == "additive" else "hazard_ratio",
-            meaning=f"Event coefficients are {_EVENT_MODELS[self.event_model]}. "
-            "Gap coefficients are log hazard ratios: a positive one means shorter gaps.",
-            lines=[_assumption(self.copula, self.follow_up), *describe_baselines(cohort, curves.parameters.blocks)],
-            notes=[_TAU_IS_ASSUMED, *_gap_notes(cohort, gap), *cluster_notes(cohort, curves.parameters.terms)],
-            gap_notes=_gap_notes(cohort, gap),
-            events=dict.fromkeys(("event", "gap"), float(cohort.weights @ cohort.outcome.event)),
+            ratio=margin.ratio,
+            meaning=f"Event coefficients are {margin.meaning}. "
+            f"Gap coefficients are log hazard ratios: a positive one means {sooner}.",
+            notes=[
+                f"{_TAU_IS_ASSUMED} {_BASELINE_IS_ASSUMED}",
+                *assumption_notes(cohort, gaps, gap),
+                *_entry_notes(curves),
+                *([_GAP_AT_START] if at_start(curves.hazards["gap"], gaps.left[gaps.exact]).any() else []),
+                *of_gap,
+                *cluster_notes(cohort, curves.parameters.terms),
+            ],
+            gap_notes=of_gap,
+            events={"event": float(cohort.weights @ cohort.outcome.event), "gap": float(cohort.weights @ gaps.event)},
         )
 
 
-class InformativeCensoring(SurvivalModel[CopulaFit]):
+class InformativeCensoring(DependentModel[CopulaFit]):
     """Regression when the width of an event's interval depends on the event time.
 
     The width is the gap between the two visits that bracket the event. A copula joins the event time and the gap, and
     each has its own regression. Their coefficients have the parts "event" and "gap". Predictions are for the event, or
-    with `of="gap"` for the gap.
+    with `of="gap"` for the gap. With a `current_status` response, the time of examination takes the gap's place.
 
     Parameters
     ----------
     formula, data
         As in `ProportionalHazards`, without random terms.
-    copula : Gumbel, Frank or Clayton
-        The dependence, at an assumed Kendall's tau. The data cannot estimate tau, so vary it with `sensitivity`.
+    copula : Gumbel, Frank, Clayton or Gaussian, or a dict of them
+        The dependence, at an assumed Kendall's tau. The data cannot estimate tau, so vary it with `sensitivity`. Given
+        a `Prior` for tau, the result mixes fits at its quantiles. A dict has a copula for each level of `by`.
     follow_up : float or str
-        The time at which follow-up ended, or the column that holds it for each subject.
+        The time at which follow-up ended, or the column that holds it for each subject. Under current status it may be
+        left out. Give it there if all who were left were examined at the end.
+    by : str, optional
+        The column between whose levels the copula differs.
     baseline, gap_baseline : baseline
-        The baseline hazards of the event and of the gap.
+        The baseline hazards of the event and of the gap. Both are `Spline(knots=3, degree=1)` by default, but the
+        event's is `Weibull()` under "aft".
     gap_formula : str, optional
         The terms of the proportional hazards model for the gap. By default they are those of the formula.
-    event_model : {"additive", "ph"}
-        How covariates act on the event's hazard.
+    event_model : {"additive", "ph", "po", "aft"}
+        Additive hazards, proportional hazards, proportional odds or accelerated failure time.
     priors, missing, entry, weights, strata, cluster, offset
-        As in `ProportionalHazards`, but `entry` is refused.
+        As in `ProportionalHazards`.
 
     Examples
     --------
@@ -129,10 +155,11 @@ class InformativeCensoring(SurvivalModel[CopulaFit]):
         formula: str,
         data: Data,
         *,
-        copula: Copula,
-        follow_up: float | str,
-        baseline: Baseline = Spline(knots=3, degree=1),
-        gap_baseline: Baseline = Spline(knots=3, degree=1),
+        copula: CopulaByLevel,
+        follow_up: float | str | None = None,
+        by: str | None = None,
+        baseline: Baseline | None = None,
+        gap_baseline: Baseline = _PAPERS_SPLINE,
         gap_formula: str | None = None,
         event_model: str = "additive",
         priors: Priors | None = None,
@@ -143,20 +170,22 @@ class InformativeCensoring(SurvivalModel[CopulaFit]):
         cluster: str | None = None,
         offset: str | None = None,
     ) -> None:
+        if baseline is None:
+            baseline = Weibull() if event_model == "aft" else _PAPERS_SPLINE
         super().__init__(locals())
 
-    def _with_copula(self, copula: Copula) -> InformativeCensoring:
-        """Return the same model under another copula. The two share their margins."""
-        description = self._description
-        specification: Any = description.specification
-        changed = replace(
-            description,
-            specification=replace(specification, copula=copula),
-            problem=Dependence(description.problem.independence, copula),
-            outcomes=CopulaOutcomes(description.curves, description.outcomes.gaps, copula),
-            lines=[_assumption(copula, specification.follow_up), *description.lines[1:]],
-        )
-        return self._of(changed)
+    def _with_copula(self, copula: CopulaByLevel) -> Self:
+        """Return the same model under another copula, or a dict of them by level. The two share their margins."""
+
+        def under_copula(description: Any) -> CopulaDescription:
+            specification = replace(description.specification, copula=copula)
+            changes = specification.dependence(description.problem.independence, description.copulas.levels)
+            return replace(description, **changes)
+
+        model = self._of(under_copula(self._description))
+        if "_refined" in vars(self):
+            model._refined = model._description if self._refined is self._description else under_copula(self._refined)
+        return model
 
     def sensitivity(
         self,
@@ -173,7 +202,7 @@ class InformativeCensoring(SurvivalModel[CopulaFit]):
         Parameters
         ----------
         tau : array_like
-            The values of Kendall's tau. Negative values are fitted only with Frank's copula.
+            The values of Kendall's tau. Negative values are fitted only with Frank's and the Gaussian copula.
         copulas : list, optional
             The copula families, as classes or names. By default it is the model's family.
         method : {"fit", "sample"}
@@ -208,7 +237,7 @@ class InformativeCensoring(SurvivalModel[CopulaFit]):
         taus = np.unique(tau).tolist()
         points: list[Copula] = []
         for family in families:
-            takes_every_tau = family is Frank or Frank not in families
+            takes_every_tau = family._least_tau < 0 or not any(each._least_tau < 0 for each in families)
             points += [family(value) for value in taus if takes_every_tau or value >= 0]
         if not points:
             raise DataError("Give at least one tau and one copula.")
@@ -233,34 +262,6 @@ def _read_families(copulas: Family | Sequence[Family]) -> list[type[Copula]]:
     return [FAMILIES[name] for name in dict.fromkeys(names)]
 
 
-def _read_gaps(cohort: Cohort, follow_up: float | str) -> Intervals:
-    """Return the widths: exact where the event was seen, and otherwise censored at the follow-up that was left."""
-    intervals = cohort.intervals
-    table = Table(cohort.subjects.frame, cohort.labels)
-    table.refuse(
-        intervals.exact,
-        "The event time is exact, so its interval has no width,",
-        "This likelihood covers only intervals. Give the last negative visit as the left bound, or use "
-        "AdditiveHazards.",
-    )
-    if isinstance(follow_up, str):
-        limit = table.times(follow_up, cohort.response.columns.get("origin"))
-        check_time(table, follow_up, limit)
-    elif isinstance(follow_up, numbers.Real) and np.isfinite(float(follow_up)):
-        limit = np.full(cohort.size, float(follow_up))
-    else:
-        raise DataError(f"follow_up must be a finite time or the name of a column, not {follow_up!r}.")
-    last = np.where(intervals.event, intervals.right, intervals.left)
-    table.refuse(
-        limit < last * (1 - TIE),
-        f"follow_up={follow_up!r} is before the last visit",
-        f"It is the end of follow-up, so no visit can be later (the last is at {last.max():g}).",
-    )
-    widths = np.where(intervals.event, intervals.right, limit) - intervals.left
-    (widths,) = settle_ties(np.where(intervals.event | (widths > TIE * limit), widths, 0))
-    return Intervals(widths, np.where(intervals.event, widths, np.inf), np.zeros_like(widths))
-
-
 def _curves(
     specification: CopulaSpecification,
     cohort: Cohort,
@@ -272,7 +273,9 @@ def _curves(
     layout = specification.layout(with_parts=True)
     event_part = add_part(layout, "event", event_covariates)
     gap_part = add_part(layout, "gap", gap_covariates, shifted=False)
-    samples = [_with_knots_at_all_bounds(sample) for sample in samples_by_stratum(cohort, cohort.intervals)]
+    samples = samples_by_stratum(cohort, cohort.intervals)
+    if not examined_once(cohort):
+        samples = [_with_knots_at_all_bounds(sample) for sample in samples]
     event = add_hazard(
         layout, cohort, specification.event_model, event_part, "event_baseline", specification.baseline, samples
     )
@@ -298,18 +301,10 @@ def _with_knots_at_all_bounds(sample: BaselineSample) -> BaselineSample:
     return replace(sample, knot_times=(times, weights))
 
 
-def _assumption(copula: Copula, follow_up: object) -> str:
-    return f"{type(copula).__name__} copula with tau = {copula.tau:g}; follow-up limit {follow_up}."
-
-
-def _gap_notes(cohort: Cohort, gap: Covariates) -> list[str]:
-    """Return a caution if censoring is heavy enough to bias the gap's effects."""
-    notes = []
-    censored = np.average(~cohort.outcome.event, weights=cohort.weights)
-    if censored > _HEAVY_CENSORING and gap.names:
-        notes.append(
-            f"{censored:.0%} of subjects are right-censored. Above {_HEAVY_CENSORING:.0%} this working likelihood is "
-            "biased for the gap's effects, and their tests reject too often. The bias is largest for a term that "
-            "also acts on the event. Do not report them as findings."
-        )
-    return notes
+def _entry_notes(curves: Curves) -> list[str]:
+    """Return whom the copula describes, if subjects entered late."""
+    if not curves.cohort.intervals.entry.any():
+        return []
+    first = max(origin(curves, hazard) for hazard in curves.hazards.values())
+    whom = f"all who were event-free at {first:g}, the earliest entry" if first else "the population from time 0"
+    return [f"The copula and the margins describe {whom}. Each subject is conditional on having lasted until entry."]

@@ -11,26 +11,28 @@ from scipy import special
 
 from ..._helpers import drawing
 from ..._helpers.types import Array, Grouping, Panels
-from ..._results.description import SurvivalDescription
 from ..._results.display import plots
-from ..._results.one_event import OneEventFit
 from ..._results.solution import Solution
+from ..dependence.assumptions import Copulas
+from ..dependence.mixture import DependentDescription, DependentFit
 from .draws import CopulaOutcomes
+from .gaps import examined_once
 from .likelihood import Dependence
 from .scoring import CopulaScoring
 
 
 @dataclass(frozen=True, kw_only=True)
-class CopulaDescription(SurvivalDescription):
+class CopulaDescription(DependentDescription):
     """The description of an `InformativeCensoring` model, whose problem and outcomes hold its copula."""
 
+    copulas: Copulas
     problem: Dependence
     outcomes: CopulaOutcomes
     gap_notes: Sequence[str] = ()
     """Those of the notes that a reader of the gap's effects must see."""
 
 
-class CopulaFit(OneEventFit):
+class CopulaFit(DependentFit):
     """The result of `InformativeCensoring`.
 
     Predictions refer to the event time. With `of="gap"` they refer to the width of the censoring interval.
@@ -115,9 +117,13 @@ class CopulaFit(OneEventFit):
             axes, self._solution, by, rows, replicated["event_time"], outcomes.cohort.intervals, legend=by is None
         )
         name = "Kaplan-Meier" if by is None else "NPMLE, or Kaplan-Meier"
-        axes = drawing.axes(width_panel, "Width of the interval", "Probability of a wider one")
+        once = examined_once(outcomes.cohort)
+        gap, longer = ("examination", "later") if once else ("width", "wider")
+        axes = drawing.axes(
+            width_panel, "Time of examination" if once else "Width of the interval", f"Probability of a {longer} one"
+        )
         plots.against_npmle(axes, self._solution, by, rows, replicated["gap"], outcomes.gaps, name)
-        axes = drawing.axes(tau_panel, "Kendall's tau of event time and width", "Draws")
+        axes = drawing.axes(tau_panel, f"Kendall's tau of event time and {gap}", "Draws")
         taus = {}
         for label, data in (("replicates", replicated), ("completed data", outcomes.complete(thetas, rng, rows))):
             draws = zip(data["event_time"], data["gap"], strict=True)

@@ -259,7 +259,8 @@ def _refitted(
     description = solution.description
     cohort = solution.cohort
     estimate = solution.estimate
-    if cohort.own_offsets or not (isinstance(estimate, Laplace) or estimate.details["seed"] is not None):
+    errors = estimate.errors if isinstance(estimate, Laplace) else estimate.details.get("errors")  # only of fit()
+    if cohort.own_offsets or not (errors or estimate.details["seed"] is not None):
         raise DataError(
             f"These draws are from your own sampler, so the model cannot be fitted again. Put the interaction of "
             f"{variable!r} and {groups.name!r} in its formula."
@@ -279,8 +280,8 @@ def _refitted(
             extended = model._rebuilt(frame, formula=formula, **_extended_keywords(description, interactions))
     except DataError as error:
         raise DataError(f"The interaction of {variable!r} and {groups.name!r} cannot be fitted. {error}") from None
-    if isinstance(estimate, Laplace):
-        result = extended.fit(priors="weak" if estimate.weak else None, errors=estimate.errors)
+    if isinstance(estimate, Laplace) or errors:
+        result = extended.fit(priors="weak" if estimate.weak else None, errors=errors)
     else:
         chains, draws, _ = estimate.points.shape
         result = extended.sample(draws, chains=chains, seed=estimate.details["seed"], progressbar=False)

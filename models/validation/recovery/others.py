@@ -25,13 +25,22 @@ def _frank_tau(theta: float) -> float:
     return 1 - 4 / theta + 4 / theta**2 * integrate.quad(lambda t: t / np.expm1(t), 0, theta)[0]
 
 
+def frank_parameter(tau: float) -> float:
+    return optimize.brentq(lambda theta: _frank_tau(theta) - tau, 0.01, 50)
+
+
+def frank_pair(theta: float | np.ndarray, rng: Rng, n: int) -> np.ndarray:
+    first, chance = rng.random((2, n))
+    second = -np.log1p(chance * np.expm1(-theta) / (chance + (1 - chance) * np.exp(-theta * first))) / theta
+    return np.array([first, second])
+
+
 def with_gaps(event: Hazard, tau: float) -> lives.Live:
     """Frank's copula joins the event time to the gap that a subject leaves between visits."""
-    theta = optimize.brentq(lambda theta: _frank_tau(theta) - tau, 0.01, 50)
+    theta = frank_parameter(tau)
 
     def live(subjects: pd.DataFrame, rng: Rng) -> Lives:
-        first, chance = rng.random((2, len(subjects)))
-        second = -np.log1p(chance * np.expm1(-theta) / (chance + (1 - chance) * np.exp(-theta * first))) / theta
+        first, second = frank_pair(theta, rng, len(subjects))
         times = {None: event.time(subjects, -np.log(first)), "gap": GAP.time(subjects, -np.log(second))}
         return Lives(subjects, times)
 

@@ -2,6 +2,7 @@
 
 from . import (
     clocks,
+    copulas,
     delays,
     grids,
     groups,
@@ -23,6 +24,7 @@ FAMILIES = (
     states,
     misclassified,
     others,
+    copulas,
     incidences,
     pairs,
     grids,

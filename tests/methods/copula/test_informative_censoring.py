@@ -63,9 +63,6 @@ def test_strong_dependence_converges(cosmesis, copula):
 def test_what_the_likelihood_does_not_cover_is_refused(cosmesis):
     with pytest.raises(bic.DataError, match="follow_up=40 is before the last visit in rows"):
         model(cosmesis, bic.Frank(0.2), follow_up=40)
-    cosmesis.loc[3, ["left", "right"]] = 7
-    with pytest.raises(bic.DataError, match="exact.* in row 3"):
-        model(cosmesis, bic.Frank(0.2))
 
 
 def test_the_grid_holds_the_single_fits(grid, cosmesis):
