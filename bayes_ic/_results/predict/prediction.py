@@ -69,7 +69,7 @@ class Prediction:
         length = int(np.prod(limits.shape[2:]))
         columns = {name: np.tile(column, len(profiles)) for name, column in along.items()}
         if profiles.columns.empty:
-            labels = pd.DataFrame(columns, pd.RangeIndex(len(profiles) * length))
+            labels = pd.DataFrame(columns, pd.RangeIndex(len(profiles) * length), copy=False)
         else:
             labels = profiles.drop(columns=[*columns, *LIMITS], errors="ignore")
             labels = labels.iloc[np.arange(len(profiles)).repeat(length)].reset_index(drop=True).assign(**columns)
@@ -92,9 +92,8 @@ class Prediction:
         """Return the tidy frame of the estimates and their limits."""
         if requested_draws.get() is not None:
             raise DataError("This prediction is computed from another one's table, so it has no draws.")
-        table = pd.DataFrame(
-            {**dict(self.labels.items()), **dict(zip(LIMITS, self.values, strict=True)), **self.further}
-        )
+        columns = {**dict(self.labels.items()), **dict(zip(LIMITS, self.values, strict=True)), **self.further}
+        table = pd.DataFrame(columns, self.labels.index, copy=False)
         table.attrs = self.labels.attrs
         return table
 
