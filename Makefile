@@ -1,6 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
-BIN = $(VENV)/bin
+SCRIPTS = $(if $(filter Windows_NT,$(OS)),Scripts,bin)
+BIN = $(VENV)/$(SCRIPTS)
 OLDEST = .venv-oldest
 
 # Each worker has a core, so further threads for linear algebra would only wait for each other.
@@ -14,7 +15,7 @@ QUICK = tests/data/test_files.py tests/data/test_formats.py tests/data/test_prog
 	tests/inference/test_sampling.py::test_arviz_takes_the_draws_directly \
 	tests/simulation/test_workers.py tests/results/test_tables.py tests/test_cli.py tests/test_dependencies.py
 
-.PHONY: demo test quick test-oldest lint docs notebooks check-notebooks check-install bench
+.PHONY: demo test quick test-oldest lint docs notebooks check-notebooks check-install check-papers bench
 
 demo: $(VENV)/installed
 	$(BIN)/bayes-ic fit bayes_ic/datasets/breast_cosmesis.csv \
@@ -50,6 +51,9 @@ check-notebooks: $(VENV)/installed-dev
 
 check-install: $(VENV)/installed-dev
 	bash .ci/install $(abspath $(BIN))/python
+
+check-papers: $(VENV)/installed-dev
+	$(PYTEST) tests/reproductions.py
 
 bench: $(VENV)/installed .venv-peers/installed
 	$(BIN)/python -m benchmarks.run --peers .venv-peers/bin/python

@@ -14,7 +14,7 @@ release = bayes_ic.__version__
 extensions = ["myst_nb", "numpydoc", "sphinx.ext.autosummary"]
 
 root_doc = "README"
-include_patterns = ["README.md", "docs/**", "models/**README.md", "notebooks/*", "bayes_ic/datasets/README.md"]
+include_patterns = ["*.md", "docs/**", "models/**README.md", "notebooks/*", "bayes_ic/datasets/README.md"]
 exclude_patterns = ["docs/_templates", "**/.*"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # `make notebooks` runs them
@@ -49,6 +49,7 @@ CONTENTS = {
         "Going further": ["models/README", "notebooks/README", *docs("pymc studies")],
         "Look up": [
             *docs("from-other-packages api reference glossary performance architecture"),
+            "CONTRIBUTING",
             "bayes_ic/datasets/README",
         ],
     },
