@@ -94,6 +94,10 @@ class TimeEffects:
             if term not in groups:
                 raise DataError(f"time_effects names {term!r}, which is not a term. {suggestion(term, groups)}")
             check_baseline(shape, (Piecewise, Spline), "A time-varying effect")
+            if isinstance(shape, Spline) and shape.start:
+                raise DataError(
+                    "start= is for a baseline hazard, not for a time-varying effect. Use Piecewise([time])."
+                )
             # An effect is learnt from events alone, so it gets fewer knots by default than a baseline.
             if shape in (Piecewise(), Spline()):
                 shape = Piecewise(2) if isinstance(shape, Piecewise) else Spline(1)

@@ -59,13 +59,11 @@ def _formulas(name: str) -> _Formulas:
 
     def between_given(xp: Namespace, before: Tensor, gap: Tensor, theta: Tensor, during: Tensor) -> Tensor:
         """log [m(right | w) - m(left | w)]"""
-        lower = family._conditional(xp, before, gap, theta)
-        upper = family._conditional(xp, before + during, gap, theta)
-        return upper + log_failure(xp, upper - lower)
+        return family._conditional_between(xp, before, before + during, gap, theta)
 
     def after_given(xp: Namespace, before: Tensor, gap: Tensor, theta: Tensor) -> Tensor:
         """log [1 - m(left | w)]"""
-        return log_failure(xp, -family._conditional(xp, before, gap, theta))
+        return family._conditional_above(xp, before, gap, theta)
 
     def between_after(xp: Namespace, before: Tensor, gap: Tensor, theta: Tensor, during: Tensor) -> Tensor:
         """log [J(left, w) - J(right, w)]"""

@@ -135,8 +135,9 @@ class Copulas:
 
     def identity(self) -> list[object]:
         """Return what is equal for the same dependence, in whatever order its levels come."""
-        words = np.array(["independence" if each.tau == 0 else f"{type(each)}{each.tau}" for each in self.each])
-        return [words[self.levels.codes]]
+        words = ["independence" if each.tau == 0 else f"{type(each).__name__} {each.tau}" for each in self.each]
+        distinct, numbers = np.unique(words, return_inverse=True)
+        return ["; ".join(distinct), numbers[self.levels.codes]]
 
     def in_words(self) -> str:
         """Return the printed phrase."""

@@ -95,6 +95,17 @@ class Copula(Setting):
         """Return log P(U <= u | V = v). It keeps its relative precision near 0, so its complement is accurate too."""
         raise NotImplementedError
 
+    @classmethod
+    def _conditional_above(cls, xp: Namespace, h: Tensor, g: Tensor, theta: Tensor) -> Tensor:
+        """Return log P(U > u | V = v)."""
+        return log_failure(xp, -cls._conditional(xp, h, g, theta))
+
+    @classmethod
+    def _conditional_between(cls, xp: Namespace, low: Tensor, high: Tensor, g: Tensor, theta: Tensor) -> Tensor:
+        """Return the log probability, given V = v, that h lies between `low` and `high`."""
+        upper = cls._conditional(xp, high, g, theta)
+        return upper + log_failure(xp, upper - cls._conditional(xp, low, g, theta))
+
     @staticmethod
     def _joint(xp: Namespace, h: Tensor, g: Tensor, theta: Tensor) -> Tensor:
         """Return log P(U > u, V > v)."""
@@ -308,9 +319,19 @@ class Gaussian(Copula):
 
     @staticmethod
     def _conditional(xp: Namespace, h: Tensor, g: Tensor, theta: Tensor) -> Tensor:
-        # Phi((a - theta b) / sqrt(1 - theta^2)), where a and b are the normal scores of u and v
-        spread = xp.exp(xp.log1p(-theta * theta) / 2)
-        return -normal_hazard(xp, (theta * _normal_score(xp, g) - _normal_score(xp, h)) / spread)
+        return -normal_hazard(xp, -_conditional_score(xp, h, g, theta))
+
+    @classmethod
+    def _conditional_above(cls, xp: Namespace, h: Tensor, g: Tensor, theta: Tensor) -> Tensor:
+        return -normal_hazard(xp, _conditional_score(xp, h, g, theta))
+
+    @classmethod
+    def _conditional_between(cls, xp: Namespace, low: Tensor, high: Tensor, g: Tensor, theta: Tensor) -> Tensor:
+        # Phi(b) - Phi(a) = Phi(-a) - Phi(-b). It is taken in the lower tail, since far up log Phi underflows to 0.
+        a = _conditional_score(xp, low, g, theta)
+        b = _conditional_score(xp, high, g, theta)
+        upper = -normal_hazard(xp, xp.where(a > 0, a, -b))
+        return upper + log_failure(xp, upper + normal_hazard(xp, xp.where(a > 0, b, -a)))
 
     @staticmethod
     def _copula(xp: Namespace, h: Tensor, g: Tensor, theta: Tensor) -> Tensor:
@@ -319,6 +340,11 @@ class Gaussian(Copula):
     @staticmethod
     def _joint(xp: Namespace, h: Tensor, g: Tensor, theta: Tensor) -> Tensor:
         return _log_bivariate_normal(xp, -_normal_score(xp, h), -_normal_score(xp, g), theta)
+
+
+def _conditional_score(xp: Namespace, h: Tensor, g: Tensor, theta: Tensor) -> Tensor:
+    """Return the z with P(U <= u | V = v) = Phi(z): (a - theta b) / sqrt(1 - theta^2), for normal scores a and b."""
+    return (_normal_score(xp, h) - theta * _normal_score(xp, g)) * xp.exp(-xp.log1p(-theta * theta) / 2)
 
 
 def _normal_score(xp: Namespace, cumulative_hazard: Tensor) -> Tensor:

@@ -141,6 +141,9 @@ def test_equal_taus_by_level_are_one_tau_and_a_missing_level_is_refused(cosmesis
     one = model(bic.Gumbel(0.3)).fit()
     both = model(dict.fromkeys(["RT", "RCT"], bic.Gumbel(0.3)), by="treatment").fit()
     assert_allclose([*both.coef, both.loglik], [*one.coef, one.loglik], rtol=1e-7)
+    assert len(bic.compare({"one": one, "both": both})) == 2
+    with pytest.raises(bic.DataError, match="different copulas or tau"):
+        bic.compare({"one": one, "other": model({"RT": bic.Gumbel(0.3), "RCT": bic.Gumbel(0)}, by="treatment").fit()})
     assert "treatment = RT: Gumbel copula with tau = 0.3" in " ".join(repr(both).split())
     with pytest.raises(bic.DataError, match="no value for the level 'RCT' of 'treatment'"):
         model({"RT": bic.Gumbel(0.3), "rct": bic.Gumbel(0.3)}, by="treatment")
@@ -176,8 +179,8 @@ def test_completed_data_are_uniform_and_replicates_are_like_the_unseen_times(nam
         assert stats.kstest(uniforms[0], "uniform").pvalue > 0.001
     for drawn in (outcomes.replicate(*arguments), outcomes.complete(*arguments)):
         times, gaps = drawn["event_time"][0], drawn["gap"][0]
-        assert stats.ks_2samp(times, cohort.time).pvalue > 0.001
-        assert stats.ks_2samp(gaps, cohort.times["gap"]).pvalue > 0.001
+        assert stats.ks_2samp(times, cohort.time, method="asymp").pvalue > 0.001
+        assert stats.ks_2samp(gaps, cohort.times["gap"], method="asymp").pvalue > 0.001
         assert_allclose(
             stats.kendalltau(times, gaps)[0], stats.kendalltau(cohort.time, cohort.times["gap"])[0], atol=0.05
         )
@@ -243,6 +246,28 @@ def test_the_gaussian_copula_has_one_density_in_fit_and_in_pymc():
         point
     )
     assert_allclose(value, problem.likelihood.evaluate(np.hstack(parts))[0])
+
+
+@pytest.mark.parametrize("tau", [-0.95, 0.95])
+def test_the_gaussian_copula_converges_far_from_the_true_tau(tau):
+    assert (
+        bic.InformativeCensoring(INTERVAL, recorded("gaussian", 150), copula=bic.Gaussian(tau), follow_up=6)
+        .fit()
+        .converged
+    )
+
+
+def test_the_gaussian_copula_has_the_textbook_likelihood():
+    data = recorded("current_status")
+
+    def likelihood(event, gap):
+        a, b = (stats.norm.ppf(margin.cdf(data["time"])) for margin in (event, gap))
+        score = (a - 0.5 * b) / np.sqrt(0.75)
+        return stats.norm.cdf(np.where(data["positive"], score, -score)) * gap.pdf(data["time"])
+
+    assert_maximises(
+        bic.InformativeCensoring(ONCE, data, copula=bic.Gaussian(1 / 3), **WEIBULL).fit(), data["arm"], likelihood
+    )
 
 
 def warnings_of(data, formula=INTERVAL, **options):
