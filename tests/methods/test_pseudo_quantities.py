@@ -98,7 +98,7 @@ def test_visits_on_a_shared_grid_give_the_indicators():
 def test_the_influence_is_the_derivative_of_a_competing_risks_fit():
     data = visited(record=records.with_causes(unknown=0.1, exact=0.1)).assign(count=1.0)
     model = bic.PseudoObservations(CAUSES, data, cause=1, times=TIMES)
-    baseline = bic.Piecewise(influence.choose_breaks(model._values.sample, model.times))
+    baseline = bic.Piecewise(influence.choose_breaks(model._description.values.sample, model.times))
 
     def incidence(subject, count):
         rows = data.assign(count=np.where(data.index == subject, count, 1))

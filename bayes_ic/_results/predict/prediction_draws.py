@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..._helpers.common import DataError, listing
+from ..._helpers.common import DataError, listing, warn
 from ..._helpers.types import Array
-from ..intervals.uncertainty import EachDraw
+from ..._inference.estimates import Laplace
+from ..intervals.uncertainty import EachDraw, draw_limits
 from .prediction import Layout, Prediction, predict
 from .registry import PREDICTIONS, Predictions, Request
 
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     import xarray
 
 _MOST_VALUES = 50_000_000
+_MOST_GAP = 0.25
+"""How far a quantile of the draws may lie from a confidence limit, as a share of the interval's width."""
 
 
 class PredictionDraws(Predictions["xarray.DataArray"]):
@@ -45,8 +48,12 @@ class PredictionDraws(Predictions["xarray.DataArray"]):
     def _predict(self, request: Request) -> xarray.DataArray:
         """After `fit()`, any random effects are drawn as well."""
         solution = self._fit._solution
-        check_draws(len(solution.thetas), len(predict(self._fit, request).labels))
+        printed = predict(self._fit, request)
+        check_draws(len(solution.thetas), len(printed.labels))
         draws = predict(self._fit, request, EachDraw(solution.with_latent))
+        if isinstance(solution.estimate, Laplace):
+            averaged = "row" not in printed.labels and bool(solution.cohort.covariates + solution.cohort.strata_names)
+            _warn_of_disagreement(request, printed, draws, averaged)
         array = _as_array(draws, solution.chains).rename(request.name)
         call = inspect.signature(getattr(self._fit, request.name)).bind(*request.arguments, **request.options)
         one_horizon = "horizon" in array.dims and np.ndim(call.arguments.get("horizon", 0)) == 0
@@ -66,6 +73,26 @@ class PredictionDraws(Predictions["xarray.DataArray"]):
         if not dir(self):
             return "This model predicts nothing. The draws of its coefficients are in idata.posterior."
         return f"This result has draws of {listing(dir(self), len(PREDICTIONS))}."
+
+
+def _warn_of_disagreement(request: Request, printed: Prediction, draws: Prediction, averaged: bool) -> None:
+    """Warn if the quantiles of Laplace draws are far from the confidence limits.
+
+    The draws of an average leave out the sampling of the covariates, so they may lie well inside its limits.
+    """
+    level = request.options.get("level", 0.95)
+    _, lower, upper = printed.values
+    _, least, greatest = draw_limits(draws.values, level, "positive")
+    with np.errstate(all="ignore"):
+        beyond = np.stack([lower - least, greatest - upper]) / (upper - lower + 1e-9 * np.abs(upper))
+    gaps = np.nan_to_num(beyond if averaged else np.abs(beyond)).max(axis=0)
+    if (far := gaps > _MOST_GAP).any():
+        worst = gaps.argmax()
+        warn(
+            f"In {far.sum():,} of {len(far):,} rows the draws of {request.name}() disagree with its limits. At worst, "
+            f"{level:.0%} of them lie from {least[worst]:.4g} to {greatest[worst]:.4g}, and the limits are "
+            f"{lower[worst]:.4g} and {upper[worst]:.4g}. The normal approximation is poor there, so use sample()."
+        )
 
 
 def check_draws(draws: int, rows: int) -> None:
