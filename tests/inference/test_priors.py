@@ -48,10 +48,10 @@ def test_the_mode_is_that_of_a_textbook_posterior(trial, name, prior, law, tmp_p
 
 
 @pytest.mark.parametrize("name", ["spline", "steps", "copula", "pairwise"])
-def test_a_mode_on_the_priors_bound_is_said_to_be_there(name):
+def test_a_mode_on_the_priors_bound_is_said_to_be_there(name, cosmesis):
     priors = {"treatment": Prior("Uniform", lower=-2, upper=0)}
     with pytest.warns(UserWarning, match="on a bound or kink"):
-        fit = zoo.MODELS[name](priors=priors).fit()
+        fit = zoo.model(name)._rebuilt(cosmesis, priors=priors).fit()
     assert_allclose(fit.summary()[["estimate", "upper"]], 0, atol=1e-9)
 
 
