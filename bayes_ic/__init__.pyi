@@ -28,6 +28,7 @@ from ._models.dependence.copulas import Frank as Frank
 from ._models.dependence.copulas import Gaussian as Gaussian
 from ._models.dependence.copulas import Gumbel as Gumbel
 from ._models.illness_death.model import IllnessDeath as IllnessDeath
+from ._models.informative_visits.model import InformativeVisits as InformativeVisits
 from ._models.loading import load as load
 from ._models.multi_state.model import MultiState as MultiState
 from ._models.pairwise.model import PairwiseCox as PairwiseCox

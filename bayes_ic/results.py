@@ -5,6 +5,7 @@ from ._models.copula.average import Average
 from ._models.copula.result import CopulaFit
 from ._models.copula.sensitivity import Sensitivity
 from ._models.illness_death.result import IllnessDeathFit
+from ._models.informative_visits.model import VisitsFit
 from ._models.multi_state.result import MultiStateFit
 from ._models.pairwise.model import PairwiseFit
 from ._models.pseudo.result import PseudoFit
@@ -46,4 +47,5 @@ __all__ = [
     "Study",
     "SurvivalFit",
     "Test",
+    "VisitsFit",
 ]

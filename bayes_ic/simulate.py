@@ -1,6 +1,6 @@
 """Data from a known truth. Every generator takes a `seed`, which may be a NumPy generator, as `study` passes."""
 
-from ._simulation.general import clustered, interval_censored, time_varying, visit_schedule
+from ._simulation.general import clustered, informative_visits, interval_censored, time_varying, visit_schedule
 from ._simulation.papers import dissertation_visits, illness_death, informative_censoring, pairwise, pseudo_observations
 from ._simulation.processes import competing_risks, misclassified_states, multi_state, outbreak, with_cure
 from ._simulation.screening import imperfect_tests, with_prevalence
@@ -17,6 +17,7 @@ __all__ = [
     "dissertation_visits",
     "illness_death",
     "informative_censoring",
+    "informative_visits",
     "interval_censored",
     "pairwise",
     "pseudo_observations",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -163,6 +163,77 @@ def interval_censored(
     times = _event_times(rng.exponential(size=n), eta, model, distribution, shape, scale)
     left, right = bracket(times, visit_schedule(n, seed=rng, **schedule))
     return pd.DataFrame({"left": left, "right": right, **columns, "event_time": times})
+
+
+def informative_visits(
+    n: int = 200,
+    *,
+    ratio: float | tuple[float, float] = 4.0,
+    rate: float = 1.0,
+    scheduled: Sequence[float] = (1.0, 2.0),
+    end: float = 2.0,
+    missed: float = 0.0,
+    coef: float = -0.5,
+    shape: float = 1.5,
+    seed: Seed = None,
+) -> pd.DataFrame:
+    """An event that brings on visits, as `InformativeVisits` models it. Its time is Weibull with a scale of 1.5.
+
+    Parameters
+    ----------
+    n : int
+        The number of subjects.
+    ratio : float or pair of float
+        What the event multiplies the rate of unscheduled visits by. A pair is for the controls and the treated.
+    rate : float
+        The rate of unscheduled visits before the event.
+    scheduled : list of float
+        The times of the scheduled visits.
+    end : float
+        The end of follow-up.
+    missed : float
+        The probability that a scheduled visit is missed.
+    coef, shape : float
+        The log hazard ratio of treatment, and the Weibull shape.
+    seed : int or Generator, optional
+        The random seed. The same seed gives the same data.
+
+    Returns
+    -------
+    DataFrame
+        One row per visit up to the first positive one: `id`, `time`, `status`, `scheduled`, `treated`, `end` and the
+        true `event_time`. Each subject begins with a scheduled visit at time 0.
+
+    Examples
+    --------
+    >>> import bayes_ic as bic
+    >>> visits = bic.simulate.informative_visits(100, ratio=(1, 8), scheduled=[], seed=1)
+    """
+    ratios = np.array(ratio, float, ndmin=1)
+    if not (ratios.shape in ((1,), (2,)) and np.min([*ratios, rate, end, shape]) > 0 and 0 <= missed < 1):
+        raise DataError("ratio (one or two numbers), rate, end and shape must be positive, and missed from 0 to 1.")
+    if not subjects(n) * (rate * end + len(scheduled)) < MAX_CELLS / 10:
+        raise DataError("That would be too many visits. Lower n, rate or end.")
+    rng = np.random.default_rng(seed)
+    treated = rng.integers(2, size=n)
+    onset = _event_times(rng.exponential(size=n), coef * treated, "ph", "weibull", shape, 1.5)
+    before = np.repeat(np.arange(n), rng.poisson(rate * np.minimum(onset, end)))
+    prompted = onset + rng.exponential(size=n) / (rate * np.resize(ratios, 2)[treated])
+    plan = np.union1d(0.0, scheduled)
+    booked, visit = np.nonzero((rng.random((n, len(plan))) >= missed) | (plan == 0))
+    subject = np.concatenate([before, np.arange(n), booked])
+    time = np.concatenate([rng.uniform(0, np.minimum(onset, end)[before]), prompted, plan[visit]])
+    columns = {
+        "id": subject,
+        "time": time,
+        "status": (time >= onset[subject]).astype(int),
+        "scheduled": (np.arange(len(time)) >= len(before) + n).astype(int),
+        "treated": treated[subject],
+        "end": float(end),
+        "event_time": onset[subject],
+    }
+    rows = pd.DataFrame(columns)[time <= end].sort_values(["id", "time"])
+    return rows[rows.groupby("id")["status"].cumsum() <= 1].reset_index(drop=True)
 
 
 def clustered(

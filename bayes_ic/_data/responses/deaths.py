@@ -18,7 +18,7 @@ from ..table import CODES
 from .intervals import Intervals
 
 _DEATH_NAME = re.compile(r"(?i)dead|death|died|dth|deceased|(^|[\W_])os($|[\W_])")
-_MODELS_OF_VISITS = ("InformativeCensoring",)
+_MODELS_OF_VISITS = ("InformativeCensoring", "InformativeVisits")
 """These models allow for visits that depend on the event."""
 _LEAST_EVENTS = 20
 _LEAST_DEATHS = 3
@@ -179,7 +179,7 @@ def warn_of_deaths(unused: pd.DataFrame, intervals: Intervals, weights: Array, m
         warn(
             f"Some right bounds are off the schedule of the visits. An interval that the event itself closes {harm}. "
             f"If deaths close them, as in progression-free survival, use {remedy}. If the event prompts an early "
-            "visit, as a symptom does, the visits are informative: use InformativeCensoring, or give the time as "
-            "exact if it is known."
+            "visit, as a symptom does, the visits are informative: use InformativeVisits, with a row for every visit, "
+            "or give the time as exact if it is known."
         )
     return []

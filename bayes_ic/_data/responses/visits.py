@@ -194,9 +194,12 @@ def read_visits(
     names = response.columns
     time, entry = settle_ties(table.times(names["time"], names.get("origin")), read_entry(table, response, entry_name))
     check_time(table, names["time"], time)
-    rows = VisitRows(table, names["id"], names["time"], time)
+    status = read_flags(table, response, "status", optional=True)
+    # A row without a result, such as one that marks the end of follow-up, may share its time with a visit.
+    no_visit = np.isnan(status) & (source is None and "confirmed" not in names)
+    rows = VisitRows(table, names["id"], names["time"], time, closing=no_visit)
     rows.check_constant(table, fixed)
-    status = read_flags(table, response, "status", optional=True)[rows.order]
+    status = status[rows.order]
     entry = entry[rows.order][rows.first]
     results = _results(rows, names["status"], status, entry, screening) if screening.assay else None
     confirmations = None

@@ -15,6 +15,7 @@ from . import (
     scores,
     screening,
     states,
+    symptoms,
 )
 
 FAMILIES = (
@@ -25,6 +26,7 @@ FAMILIES = (
     misclassified,
     others,
     copulas,
+    symptoms,
     incidences,
     pairs,
     grids,

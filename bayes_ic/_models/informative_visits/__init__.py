@@ -1,0 +1,1 @@
+"""Visits that the event brings on."""
