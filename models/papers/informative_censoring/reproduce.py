@@ -28,16 +28,16 @@ def estimate(cell: Any, data: pd.DataFrame) -> Any:
 
 
 def cosmesis(run: Run) -> pd.DataFrame:
+    """Table 6 on the bundled copy of the data. The gap's spline starts at the smallest width."""
     published, rows = run.published("published_cosmesis.csv"), []
     for knots, family, tau in published[["knots", "copula", "tau"]].drop_duplicates().itertuples(index=False):
-        spline = bic.Spline(knots=knots, degree=1)
         fit = bic.InformativeCensoring(
             "interval(left, right) ~ treatment",
             bic.datasets.breast_cosmesis(),
             copula=FAMILIES[family](tau),
-            follow_up=60,
-            baseline=spline,
-            gap_baseline=spline,
+            follow_up=61,
+            baseline=bic.Spline(knots, degree=1),
+            gap_baseline=bic.Spline(knots, degree=1, start=2),
         ).fit()
         for (part, _), row in fit.summary().iterrows():
             rows.append({"knots": knots, "copula": family, "tau": tau, "part": part, **row[["estimate", "se"]]})
