@@ -44,6 +44,7 @@ class PolynomialCurve:
         """The basis functions as piecewise polynomials, with a constant piece after the last edge."""
         spline = BSpline.construct_fast(self._knots, np.eye(self.size), self.degree)
         taylor = np.stack([spline(self.edges, nu) / math.factorial(nu) for nu in range(self.degree, -1, -1)])
+        # The coefficients are indexed (power, piece, function). In the added piece the last function is 1, the rest 0.
         taylor[:, -1] = 0
         taylor[-1, -1, -1] = 1
         return PPoly.construct_fast(taylor, np.append(self.edges, 2 * self.edges[-1]))
@@ -82,7 +83,9 @@ class PolynomialCurve:
     def pieces(self, start: Array, stop: Array) -> tuple[Array, Array]:
         """Return `increments` for constant pieces in sparse form: column numbers and values, each shaped (rows, 4).
 
-        The columns number the weights, and then the hazard accumulated before each piece: see `piece_totals`.
+        The four terms are the time in the interval's first piece, the time in its last, and -1 and +1 on the cumulative
+        hazards at the two ends of any whole pieces between. Column k < size is weight k, and column size + k is the
+        cumulative hazard before piece k: see `piece_totals`.
         """
         start = np.maximum(start, self.edges[0])
         stop = np.maximum(stop, start)
@@ -130,6 +133,7 @@ class PolynomialCurve:
             return (weights @ basis(times.ravel()).T).reshape(len(weights), *times.shape[1:])
         piece = np.searchsorted(self.edges, times, "right") - 1
         offset = times - self.edges[piece]
+        # Index the flattened (draws, pieces) coefficients, and evaluate each polynomial by Horner's rule.
         piece += len(self.edges) * np.arange(len(weights))[:, None, None]
         total = np.zeros(())
         for coefficients in basis.c:

@@ -27,6 +27,8 @@ def normal_hazard(xp: Namespace, z: Tensor) -> Tensor:
     high = z > 15
     far = xp.where(high, z, 15.0)
     r = 1 / (far * far)
+    # Mills' ratio: 1 - Phi(z) = phi(z) / z * (1 - 1/z^2 + 3/z^4 - ...). Each branch gets a harmless argument where it
+    # is not used, or its gradient would be NaN.
     series = r * (-1 + r * (3 + r * (-15 + r * (105 + r * (-945 + r * (10395 - 135135 * r))))))
     tail = xp.erfc(xp.where(low, -z, xp.where(high, 15.0, z)) / math.sqrt(2)) / 2
     near = xp.where(low, -xp.log1p(-tail), -xp.log(xp.where(low, 0.5, tail)))
@@ -106,6 +108,8 @@ class Family:
         fitted: list[Tensor],
     ) -> list[Tensor]:
         """Return the `fitted` parameters, changed so that some reported ones have the values `given` by position."""
+        # `wanted` is keyed by fitted parameter: 0 is the level and 1 the shape. The level comes from inverting
+        # `_location`.
         wanted = {self.replaces[position]: value for position, value in given.items()}
         level, shape, *rest = fitted
         shape = self.shape_of(wanted[1]) if 1 in wanted else shape
@@ -187,10 +191,15 @@ def _prentice(xp: Namespace, w: Tensor, q: Tensor) -> tuple[Tensor, Tensor]:
     """
     square = q * q
     upper = w > 0
-    near = square < 0.01
+    near_normal = square < 0.01
     sign = xp.where(upper, 1.0, -1.0)
+    # log density = -(exp(q w) - 1 - q w) / q^2 - log(2 pi) / 2 - the error of Stirling's formula at 1 / q^2. Near q = 0
+    # that error comes from its series.
     series = square * (1 / 12 - square * square * (1 / 360 - square * square / 1260))
-    constant = xp.where(near, series, stirling_error(xp, 1 / xp.where(near, 1.0, square))) + math.log(2 * math.pi) / 2
+    constant = (
+        xp.where(near_normal, series, stirling_error(xp, 1 / xp.where(near_normal, 1.0, square)))
+        + math.log(2 * math.pi) / 2
+    )
     log_density = -w * w * _exp_remainder(xp, q * w) - constant
     log_tail_ratio = _log_tail(xp, sign * w, sign * q)
     cumulative_below = -xp.log1p(-xp.exp(xp.where(upper, -1.0, log_density + log_tail_ratio)))
@@ -276,6 +285,7 @@ class _Gompertz(Family):
     positive = (False, True)
 
     def cumulative(self, xp: Namespace, centre: Tensor, log_time: Tensor, *fitted: Tensor) -> Tensor:
+        # H(t) = rate * t * (exp(g) - 1) / g, where g = shape * t. The ratio needs a series near g = 0.
         growth = _GROWTH * fitted[1] * xp.exp(log_time)
         far = growth * growth > 1
         ratio = xp.where(far, xp.expm1(growth) / xp.where(far, growth, 1.0), 1 + growth * _exp_remainder(xp, growth))

@@ -57,16 +57,20 @@ class Events:
         return (self.bounds < times[:, None]) @ self.counts / self.counts.sum()
 
     def follow_a_lag(self) -> bool:
-        """Return whether the hazard is much lower before the first event than after it, by a fit of three pieces."""
+        """Return whether the hazard is much lower before the first event than after it.
+
+        Three constant pieces are fitted. The first ends just before the first event, and the second at the median
+        event. The first must have a low hazard, and must gain in likelihood over a fit without it.
+        """
         if self.first <= self.origin or self.first - self.reach / 4 >= self.sample.grid[-1]:
             return False
         median = float(self.quantiles(np.array(0.5)))
         times = np.array([self.first - self.reach / 4, max(median, self.first + self.width)])
         edges = np.unique(np.minimum([self.origin, *times, np.inf], self.sample.grid[-1]))
         with_lag = self.sample.fit(edges, 0)
-        early, later = with_lag.cumulative(times) / (times - self.origin)
+        mean_hazard_in_lag, mean_hazard_to_median = with_lag.cumulative(times) / (times - self.origin)
         gain = with_lag.loglik - self.sample.fit(edges[edges != times[0]], 0).loglik
-        return bool(early < _LAG_HAZARD * later and gain > _LAG_GAIN)
+        return bool(mean_hazard_in_lag < _LAG_HAZARD * mean_hazard_to_median and gain > _LAG_GAIN)
 
     @property
     def reach(self) -> float:
@@ -97,6 +101,7 @@ def finer(curve: PolynomialCurve, events: Events, lag: bool) -> PolynomialCurve:
     # Where deaths have cut intervals short, a piece within one gap between visits would become a spike.
     least = events.width * (2 if sample.widened else _LEAST_ELSEWHERE)
     for knot in events.quantiles((np.arange(number) + 0.5) / number)[:, None]:
+        # Skip a quantile that has a knot within a quarter of the spacing of the quantiles.
         if np.abs(events.share_before(edges) - events.share_before(knot)).min() > 0.25 / number:
             edges = _with_knots(edges, knot, least, last)
     linear = PolynomialCurve(edges, 1, curve.begins)

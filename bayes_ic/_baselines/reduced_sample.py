@@ -18,6 +18,7 @@ from .._helpers.types import Array
 from .bases import PolynomialCurve
 
 _GRID = 48
+"""About how many pieces the fine grid has."""
 _BATCH = 20_000
 _MOST_TIMES = 200
 """Beyond this many distinct times or intervals, neighbours are merged at their mean."""
@@ -70,14 +71,14 @@ def _differences(values: Array) -> Array:
 class ReducedSample:
     """A sample grouped by its times.
 
-    `grid` has the edges of the finest pieces, which span the data. `entered`, `stayed` and `exact` are each a pair of
-    arrays of one length, weights and times: of entry, of last being seen event-free, and of exact events. `counts`,
-    `left` and `right` have shape (groups,) and describe the other events. `visits` has the distinct bounds, or is None
-    if some times are exact. `events` is the total weight of the events, and `rate` their crude rate. `widened` is
-    whether deaths had cut some intervals short, so that those were extended to the next usual visit.
+    `grid` has the edges of the finest pieces, from the baseline's `start` to its `end`. `entered`, `stayed` and `exact`
+    are each a pair (weights, times): of entry, of last being seen event-free, and of exact events. `counts`, `left` and
+    `right` have the weight and mean bounds of each group of interval-censored events. `visits` has the distinct bounds,
+    or is None if some times are exact. `events` is the total weight of the events, and `rate` their crude rate.
+    `widened` is whether deaths had cut some intervals short, so that those were extended to the next usual visit.
     """
 
-    def __init__(self, intervals: Intervals, weights: Array, low: float, high: float) -> None:
+    def __init__(self, intervals: Intervals, weights: Array, start: float, end: float) -> None:
         self.widened = closed_off_schedule(intervals, weights)
         if self.widened:  # or the knots would follow the spikes that such intervals make
             intervals = until_next_visit(intervals, weights)
@@ -85,30 +86,39 @@ class ReducedSample:
         right = intervals.right
         event = intervals.event
         exact = intervals.exact
-        within = event & ~exact
+        bracketed = event & ~exact
         self.events = float(weights @ event)
         self.stayed = _condensed(left, weights)
         self.entered = _condensed(intervals.entry, weights)
         self.exact = _condensed(left[exact], weights[exact])
         self._unmerged = np.array([weights, intervals.entry, left])
         bounds = np.append(left[event], right[event])
-        counts = np.tile(weights[event], 2)
-        inner = spaced(bounds[bounds > low], counts[bounds > low], _GRID)
-        # The NPMLE's mass begins and ends next to these two.
-        first = right[event].min()
-        last = left[event].max()
-        ends = [left[left < first].max(initial=low), first, last, right[right > last].min(initial=high)]
-        self.grid = np.unique(np.clip([low, *inner, *ends, high], low, high))
-        cells = np.searchsorted(self.grid, left[within]) * len(self.grid) + np.searchsorted(self.grid, right[within])
-        self.counts, self.left, self.right = _merged(cells, weights[within], left[within], right[within])
+        bound_weights = np.tile(weights[event], 2)
+        inner = spaced(bounds[bounds > start], bound_weights[bounds > start], _GRID)
+        # The grid also has both ends of the first and last Turnbull intervals, where the NPMLE's mass begins and ends.
+        first_right = right[event].min()
+        last_left = left[event].max()
+        support_ends = [
+            left[left < first_right].max(initial=start),
+            first_right,
+            last_left,
+            right[right > last_left].min(initial=end),
+        ]
+        self.grid = np.unique(np.clip([start, *inner, *support_ends, end], start, end))
+        # Events form one group if their left bounds share a piece of the grid, and so do their right bounds.
+        groups = np.searchsorted(self.grid, left[bracketed]) * len(self.grid) + np.searchsorted(
+            self.grid, right[bracketed]
+        )
+        self.counts, self.left, self.right = _merged(groups, weights[bracketed], left[bracketed], right[bracketed])
         self.visits = None if exact.any() else np.unique(np.append(left, right[event]))
         exposure = self.stayed[0] @ self.stayed[1] - self.entered[0] @ self.entered[1]
         self.rate = self.events / (exposure + self.counts @ (self.right - self.left) / 2)
+        # `_design` integrates a basis up to all these times in one call, and splits the result by `_parts`.
         parts = self.stayed[1], self.entered[1], self.left, self.right
         self._times = np.concatenate(parts)
         stops = np.cumsum([len(part) for part in parts])
         self._parts = [slice(stop - len(part), stop) for part, stop in zip(parts, stops, strict=True)]
-        self._fine = self._design(PolynomialCurve(self.grid, 0))
+        self._grid_design = self._design(PolynomialCurve(self.grid, 0))
 
     def at_risk(self, times: Array) -> Array:
         """Return how many subjects are known to be event-free and under observation at each time."""
@@ -145,9 +155,9 @@ class ReducedSample:
         term has the derivative 1 / (exp(H) - 1) in its cumulative hazard H.
         """
         exposure, spans, heights = design
-        odds = 1 / np.expm1(np.minimum(cumulative_hazards, 50))
-        score = (self.counts * odds) @ spans + (self.exact[0] / rates) @ heights - exposure
-        interval_curvature = self.counts * odds * (1 + odds)
+        survival_odds = 1 / np.expm1(np.minimum(cumulative_hazards, 50))
+        score = (self.counts * survival_odds) @ spans + (self.exact[0] / rates) @ heights - exposure
+        interval_curvature = self.counts * survival_odds * (1 + survival_odds)
         exact_curvature = self.exact[0] / rates**2
         return score, spans.T * interval_curvature @ spans + heights.T * exact_curvature @ heights
 
@@ -174,8 +184,11 @@ class ReducedSample:
         ridge = np.diag(np.full(curve.size, 1e-8))
         for _ in range(40):
             score, information = self._derivatives(design, spans @ weights, heights @ weights)
+            # Scale the information to a unit diagonal. The small terms keep it positive definite.
             unit = 1 / np.sqrt(information.diagonal() + 1e-6 * (exposure + 1e-9 / self.rate) / self.rate)
             scaled = information * unit * unit[:, None] + np.diag(1 - information.diagonal() * unit**2) + ridge
+            # With information U'U, the quadratic approximation is greatest at the w >= 0 that minimises |U w - (U
+            # weights + U'^-1 score)|.
             upper = lapack.dpotrf(scaled)[0]
             target = upper @ (weights / unit) + lapack.dtrtrs(upper, score * unit, trans=1)[0]
             step = unit * nnls(upper, target, maxiter=100 * curve.size)[0] - weights
@@ -189,13 +202,16 @@ class ReducedSample:
                 value = reached
             if gain < 2e-3 or length <= 1e-6:
                 break
+        # The fit is determined if the information is not singular in the weights that the bound does not hold at zero.
         free = (weights > 0) | (score * self.rate > -1e-3)
-        least = np.linalg.eigvalsh((information * unit * unit[:, None])[np.ix_(free, free)])[0]
-        return Trial(curve, weights, value, int((weights > 0).sum()), bool(least > 1e-5))
+        least_eigenvalue = np.linalg.eigvalsh((information * unit * unit[:, None])[np.ix_(free, free)])[0]
+        return Trial(curve, weights, value, int((weights > 0).sum()), bool(least_eigenvalue > 1e-5))
 
     def spread_events(self, fine: Trial) -> Array:
-        """Return the expected events in each piece of the grid, under a fit on that grid."""
-        _, spans, heights = self._fine
+        """Return the expected events in each piece of the grid, under a fit on that grid: the E step of EM."""
+        _, spans, heights = self._grid_design
+        # P(event in a piece) = exp(-hazard since the interval's first piece) (1 - exp(-hazard in the piece)). The cap
+        # of 30 stops one vast hazard from swamping the later ones in rounding error.
         before = np.append(0, np.cumsum(np.minimum(fine.weights * fine.curve.widths, 30)))[:-1]
         since = np.maximum(before - before[(spans > 0).argmax(axis=1), None], 0)
         probabilities = np.exp(-since) * -np.expm1(-spans * fine.weights)
@@ -211,7 +227,11 @@ class ReducedSample:
         design = self._design(trial.curve)
         size = len(self.grid) - 1
         active = trial.weights > 0
-        both = tuple(np.concatenate([a, b[..., active]], axis=-1) for a, b in zip(self._fine, design, strict=True))
+        # The grid's pieces are the parameters tested (g), and the trial's positive weights the nuisance (n). The
+        # efficient information is I_gg - I_gn I_nn^-1 I_ng, and a stretch's V is the sum of its block.
+        both = tuple(
+            np.concatenate([a, b[..., active]], axis=-1) for a, b in zip(self._grid_design, design, strict=True)
+        )
         score, information = self._derivatives(both, design[1] @ trial.weights, design[2] @ trial.weights)
         unit = 1 / np.sqrt(information.diagonal()[size:] + 1e-300)
         cross = information[:size, size:] * unit

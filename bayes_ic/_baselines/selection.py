@@ -19,6 +19,7 @@ _SEARCH_COST = 1.5
 """What a knot that was searched for must gain in log-likelihood, beyond AIC's price for its weight."""
 _LEAST_AT_RISK = 3
 _CLEAR_GAIN = 6.0
+"""A gain in log-likelihood too large to put down to chance, even after a search."""
 _VERY_NARROW = 0.1
 _NARROW = 0.25
 """Shares of an event's median interval: the least widths of a piece added to a sieve, and of any other."""
@@ -51,17 +52,18 @@ class _Search:
     def __init__(self, sample: ReducedSample) -> None:
         self.sample = sample
         grid = sample.grid
-        pilot = sample.fit(grid, 0)
-        self.best_loglik = pilot.loglik
+        npmle = sample.fit(grid, 0)
+        self.best_loglik = npmle.loglik
         self.constant = sample.fit(grid[[0, -1]], 0)
         self._tried: dict[tuple[int, bytes], Trial] = {}
-        masses = sample.spread_events(pilot)
+        masses = sample.spread_events(npmle)
+        # The slight slope makes the shares strictly increasing, so that they can be inverted.
         self.shares = np.append(0, masses.cumsum()) / masses.sum() + np.linspace(0, 1e-9, len(grid))
-        carrying = np.flatnonzero(masses > 1e-6 * masses.sum())
+        with_mass = np.flatnonzero(masses > 1e-6 * masses.sum())
         # Under late entry a curve starts among few subjects, whose hazard must not be taken from the many who follow.
         counts, entries = sample.entered
         self.early_entry = entries[np.searchsorted(counts.cumsum(), 0.2 * counts.sum())]
-        self.ends = np.maximum(grid[[carrying[0], carrying[-1] + 1]], self.early_entry)
+        self.ends = np.maximum(grid[[with_mass[0], with_mass[-1] + 1]], self.early_entry)
         widths = sample.right - sample.left
         self.median_width = np.quantile(widths, 0.5, weights=sample.counts, method="inverted_cdf") if len(widths) else 0
 
@@ -111,19 +113,21 @@ class _Search:
             return knots
         return visits[np.searchsorted((visits[1:] + visits[:-1]) / 2, knots * (1 - 1e-6))]
 
-    def by_quantiles(self, least: int, degree: int, spread: bool) -> Trial | None:
+    def by_quantiles(self, least: int, degree: int, drop_narrow: bool) -> Trial | None:
         """Return the fit with the best AIC among those with knots at quantiles, or None if none is determined.
 
-        The number of knots starts at `least`, and is lowered if the data determine no such fit. `spread` drops knots
-        that would make narrow pieces.
+        The number of knots starts at `least`, and is lowered if the data determine no such fit. `drop_narrow` drops
+        knots that would make narrow pieces.
         """
         trials: list[Trial] = []
+        # One series of fits has no knots at the ends of the NPMLE's mass, and one has. Each adds knots until two fits
+        # in a row fail to improve AIC, or it is within 1 of the NPMLE's log-likelihood.
         for ends in (np.empty(0), self.ends):
             series: list[Trial] = []
             number = max(least - len(ends) // 2, 0)
             while number <= _MOST_KNOTS // 2 and (len(series) < 3 or _best(series) is not series[-3]):
                 knots = np.append(ends, self.quantiles(number, degree))
-                knots = self.spread_out(self.sample.grid[:1], knots, _NARROW) if spread else knots
+                knots = self.spread_out(self.sample.grid[:1], knots, _NARROW) if drop_narrow else knots
                 series.append(self.trial(knots, degree, series[-1] if series else self.constant))
                 if self.best_loglik - series[-1].loglik < 1 or not series[-1].determined:
                     break
@@ -134,7 +138,7 @@ class _Search:
         best = _best(trials)
         if best.determined:
             return best
-        return self.by_quantiles(least - 1, degree, spread) if least else None
+        return self.by_quantiles(least - 1, degree, drop_narrow) if least else None
 
     def _narrow_count(self, curve: PolynomialCurve) -> int:
         """Return how many basis functions are narrow beside the median interval."""
@@ -154,6 +158,7 @@ class _Search:
         gains = self.sample.departures(trial)
         grid = self.sample.grid
         degree = trial.curve.degree
+        # Try the three stretches with the largest predicted gains. A knot must repay AIC's price of 1 and the search.
         for _ in range(3):
             first, last = np.unravel_index(gains.round(6).argmax(), gains.shape)
             if gains[first, last] < 1 + _SEARCH_COST:
@@ -164,7 +169,7 @@ class _Search:
             better = [new for new in trials if _aic_score(new) > _aic_score(trial) + self._cost(new, trial)]
             if better:
                 return _best(better)
-            gains[:last, first + 1 :] = 0
+            gains[:last, first + 1 :] = 0  # rule out the stretches that overlap this one
         return None
 
     def refined(self, trial: Trial) -> Trial:
@@ -179,11 +184,14 @@ class _Search:
 def follow_events(sample: ReducedSample, degree: int) -> PolynomialCurve:
     """Return a curve of this degree, or of a lower one if the visits are too few to determine or to fit it."""
     search = _Search(sample)
-    least = int(np.clip(round(sample.events ** (1 / 3) / 1.5), 1, 5))
+    # The least number of knots grows as the cube root of the events, the usual rate for a spline sieve.
+    least_knots = int(np.clip(round(sample.events ** (1 / 3) / 1.5), 1, 5))
     best = None
-    for tried in range(degree, -1, -1):
+    for trial_degree in range(degree, -1, -1):
         # Constant pieces that compete with a spline have its freedom: else it would win where the hazard jumps.
-        start = search.by_quantiles(least + 1 if tried == 0 else least, tried, spread=degree == 0)
+        start = search.by_quantiles(
+            least_knots + 1 if trial_degree == 0 else least_knots, trial_degree, drop_narrow=degree == 0
+        )
         if start is not None:
             trial = search.refined(start)
             if best is None or _aic_score(trial) > _aic_score(best) + _CLEAR_GAIN:

@@ -62,11 +62,13 @@ class BaselineSample:
         """Return the sample for a hazard that is zero before `start`. A count of knots keeps its quantiles."""
 
         def from_start(intervals: Intervals) -> Intervals:
-            early = np.where(intervals.exact, intervals.right < start * (1 - TIE), intervals.right <= start * (1 + TIE))
-            if early.any():
+            before_start = np.where(
+                intervals.exact, intervals.right < start * (1 - TIE), intervals.right <= start * (1 + TIE)
+            )
+            if before_start.any():
                 raise DataError(
                     f"The hazard is zero before start={start:g}, but the data have an event by "
-                    f"{intervals.right[early].min():g}. Give an earlier start."
+                    f"{intervals.right[before_start].min():g}. Give an earlier start."
                 )
             return Intervals(
                 *(np.maximum(times, start) for times in (intervals.left, intervals.right, intervals.entry))
@@ -160,7 +162,7 @@ def _polynomial(sample: BaselineSample, knots: int | Sequence[float] | None, deg
     if knots is None and not sample.by_visits:
         return follow_events(sample.reduced(), degree)
     times, weights = sample.times()
-    if knots is None:
+    if knots is None:  # the default of saved format 1, which grows as the cube root of the events
         knots = int(np.clip(round((sample.weights @ intervals.event) ** (1 / 3) / 1.5), 1, 5))
         if degree == 0:
             knots += 1
@@ -300,6 +302,7 @@ class Steps(Baseline):
             object.__setattr__(self, "times", _times("times, unless 'minimal',", self.times, np.inf))
 
     def _resolve(self, sample: BaselineSample) -> BaselineCurve:
+        """Return the steps that lie in some event's interval. One that nobody is known to have survived is infinite."""
         intervals = sample.intervals
         origin = sample.limits()[0]
         if self.times is None:
@@ -310,16 +313,16 @@ class Steps(Baseline):
             times = np.union1d(values[ends], sample.changes)
         else:
             times = turnbull.minimal_steps(intervals) if self.times == "minimal" else np.array(self.times)
-        passed = StepCurve(times, times[:0], origin).passed
-        before = passed(survived_until(intervals))
-        after = passed(intervals.right)
+        steps_up_to = StepCurve(times, times[:0], origin).passed
+        before = steps_up_to(survived_until(intervals))
+        after = steps_up_to(intervals.right)
         missed = intervals.event & (before == after)
         if missed.any():
             spans = [f"({a:g}, {b:g}]" for a, b in zip(intervals.left[missed], intervals.right[missed], strict=True)]
             raise DataError(f"No step lies in the event interval {listing(spans)}. Add times, or use Steps('minimal').")
         size = len(times) + 1
         covered = turnbull.coverage(before, after, intervals.event.astype(float), size)[1:] > 0
-        at_risk = turnbull.coverage(passed(intervals.entry), before, np.ones(len(before)), size)[1:] > 0
+        at_risk = turnbull.coverage(steps_up_to(intervals.entry), before, np.ones(len(before)), size)[1:] > 0
         return StepCurve(times[covered & at_risk], times[covered & ~at_risk], origin)
 
 

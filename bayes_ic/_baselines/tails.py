@@ -42,6 +42,7 @@ def _exp_remainder(x: float) -> tuple[float, float, float]:
 @compiled
 def _upper_limit(a: float, b: float, q: float) -> float:
     """Return the v at which D is about 36, beyond which exp(-D) is lost in rounding error."""
+    # Start where a v alone is 36, or b g(v) is: g(v) is about v^2 / 2 for small v, and v / |Q| far out if Q < 0.
     reach = min(36 / abs(a), math.sqrt(72 / b)) if q >= 0 else min(36 / abs(a), 9 - 36 * q)
     for _ in range(30):  # Newton's method for where log D is log 36
         remainder = _exp_remainder(q * reach)[0]
@@ -73,7 +74,7 @@ def log_tails(points: Array, shapes: Array) -> tuple[Array, Array, Array, Array,
         reach = _upper_limit(a, b, q)
         total = m_w = m_q = m_ww = m_wq = m_qq = 0.0
         for k in range(len(_ROOTS)):
-            v = reach * _ROOTS[k] ** 2
+            v = reach * _ROOTS[k] ** 2  # the substitution v = reach u^2 crowds the nodes near 0
             p0, p1, p2 = _exp_remainder(q * v)
             g = v * v * p0
             g_q = v**3 * p1

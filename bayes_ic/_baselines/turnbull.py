@@ -33,7 +33,8 @@ def support(low: Array, high: Array, entry: Array, size: int) -> tuple[Array, Ar
     """Return the codes at the right ends of the finite Turnbull intervals, and which of their jumps are infinite.
 
     The likelihood gains by moving a jump to the right across a left bound, and loses across a right
-    bound or an entry time. A jump that nobody is known to have survived is infinite.
+    bound or an entry time. A jump that nobody is known to have survived is infinite. The arguments are the codes from
+    `rank`, of which there are `size`; the last is infinity.
     """
     opens, closes, entries, censored = (
         np.bincount(codes, minlength=size) for codes in (low, high, entry, low[high == size - 1])
@@ -44,6 +45,7 @@ def support(low: Array, high: Array, entry: Array, size: int) -> tuple[Array, Ar
         return (np.cumsum(counts) - counts)[ends]
 
     opened = before(opens)
+    # Keep an end if a left bound lies between it and the end before, and some event's interval holds it.
     chosen = (np.diff(opened, prepend=0) > 0) & (opened > before(censored + closes))
     return ends[chosen], (before(entries) == opened)[chosen]
 
@@ -63,6 +65,7 @@ def unobserved(intervals: Intervals) -> tuple[Array, Array]:
 def pierce(low: Array, high: Array) -> Array:
     """Return the fewest integers that put one in every range (low, high], each as late as it can be."""
     end = int(high.max(initial=0)) + 1
+    # Greedy: soonest[k] is the earliest end among the ranges that a point at k comes too early for.
     soonest = np.full(end + 1, end)
     np.minimum.at(soonest, low, high)
     soonest = np.minimum.accumulate(soonest[::-1])[::-1]
