@@ -40,7 +40,10 @@ def add_hazard(
     baseline: Baseline,
     evidence: Sequence[BaselineSample],
 ) -> Hazard:
-    """A hazard with a baseline for each stratum. Their blocks are added to the layout under this `name`."""
+    """A hazard with a baseline for each stratum, whose blocks are added to the layout under this `name`.
+
+    `evidence` has each stratum's sample, from which its knots are chosen.
+    """
     if link == "additive" and isinstance(baseline, Spline) and baseline.start:
         raise DataError(
             "An additive effect acts at every time, so the hazard cannot be zero before start=. Leave that out, or "
@@ -57,6 +60,8 @@ def add_hazard(
         key: tuple[object, ...] = level if len(level) < 2 else (", ".join(map(str, level)),)
         if part.name is not None:
             key = (part.name, *key)
+        # Report parameters for a subject whose terms are all zero if that subject's distribution is of the same family.
+        # Otherwise report them at the covariates' means.
         subject = (
             _at_zero(cohort, link, part) if is_closed(curve, link) and not part.timing.measurements else Subject(link)
         )
@@ -116,6 +121,7 @@ def additive_effects(cohort: Cohort, hazard: Hazard) -> Additive | None:
     def choose() -> list[float] | None:
         if cohort.choices.saved:  # a fit that was saved without this choice keeps the prior that it had
             return None
+        # An ordinary effect changes the hazard by twice the crude rate over a typical contrast in the covariate.
         ordinary = 2 * max(block.rate for block in hazard.blocks) / covariates.spread
         # The default prior's SD is 2.5 scales, and so at least twice the largest possible effect.
         return np.maximum(ordinary, 0.8 * _largest_effects(cohort, covariates.matrix)).tolist()

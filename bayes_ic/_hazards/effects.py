@@ -78,6 +78,7 @@ class RandomEffects:
         if self.columns and cohort.outcome.entry.any():
             self.recruited = cohort.choices.recall("recruited", lambda: recruited or _likely_recruitment(cohort))
         self._check(labels, frailty, recruited)
+        # A spread's unit is 1 over the root mean square of what multiplies its effect: 1 for an intercept.
         units = 1 / np.sqrt((self.loads(None) ** 2).mean(axis=0)) if labels else []
         self.spreads: list[Spread] = [*map(self.law.spread, labels, map(float, units)), *correlations]
 
@@ -122,6 +123,8 @@ class RandomEffects:
 
     def cholesky(self, xp: ModuleType, spreads: list[Tensor]) -> dict[tuple[int, int], Tensor]:
         """The entries of the covariance's lower factor, from the fitted spreads (Lewandowski et al., 2009)."""
+        # Each pair's partial correlation is tanh(angle). It takes that share of the row's remaining standard deviation,
+        # and leaves sqrt(1 - tanh^2) = 1 / cosh of it.
         entries = {}
         unexplained = [xp.exp(log_spread) for log_spread in spreads[: len(self.columns)]]
         for (column, row), angle in zip(self.pairs, spreads[len(self.columns) :], strict=True):
@@ -198,6 +201,7 @@ class NewGroups:
         self.effects = effects
         self.spreads = spreads
         widest = float(self._spread(theta[None], profiles).max())
+        # Neighbouring nodes differ by about 0.7 in log hazard. A log gamma frailty has the longer tail.
         step = np.clip(0.7 / (widest * pace + 1e-9), 0.08, 0.8)
         reach = 7.0 if effects.law is frailties.Gamma else 5.0
         self.grid = step * np.arange(-np.ceil(reach / step), np.ceil(reach / step) + 1)
@@ -208,6 +212,7 @@ class NewGroups:
         shift = next(shift for shift in profiles.shifts.values() if shift.places is not None)
         assert shift.places is not None and shift.loads is not None
         loads = (shift.loads * (shift.places < 0))[:, :columns]
+        # With the covariance L L', the standard deviation of loads . effects is the length of L' loads.
         factor = self.effects.cholesky(np, list(self.spreads.of(thetas).T))
         parts = [
             sum(np.outer(value, loads[:, row]) for (row, column), value in factor.items() if column == source)

@@ -105,7 +105,8 @@ class GroupedProblem(Problem):
         start = np.minimum(max(hazard.begins for hazard in self.curves.hazards.values()), entry)
         return [term for event in self.inner.first_events(profiles) for term in event.log_survival(start, entry)]
 
-    def _selection(self) -> Terms:
+    def _entry_terms(self) -> Terms:
+        """Each late entrant's log probability of entering, given its effect, if whole groups were recruited."""
         if not self.effects.whole_groups:
             return []
         late = self._late_subjects
@@ -132,7 +133,7 @@ class GroupedProblem(Problem):
     @functools.cached_property
     def integrals(self) -> list[Integrated]:
         """The groups' log-likelihoods, and if whole groups were recruited their log probabilities of entering."""
-        selection = self._selection()
+        selection = self._entry_terms()
         outcomes = self._integrated(self._given_effects + selection)
         return [outcomes, self._integrated(selection)] if selection else [outcomes]
 
@@ -153,11 +154,15 @@ class GroupedProblem(Problem):
     def joint(self) -> Likelihood:
         if not self.effects.whole_groups:
             return self.conditional
-        terms = [*self._given_effects, *self._selection(), self._divisor()]
+        terms = [*self._given_effects, *self._entry_terms(), self._minus_log_entering()]
         return Likelihood(terms, self.inner.weights, self.parameters.size)
 
-    def _divisor(self) -> tuple[Node, Array]:
-        """Minus each group's log probability of entering, by the sampler's rule, as a term of its first subject."""
+    def _minus_log_entering(self) -> tuple[Node, Array]:
+        """Minus each group's log probability of entering, as a term of its first subject.
+
+        The probability is sum_k weight_k P(all members enter | effect_k), over the quadrature nodes that the sampler
+        keeps in `theta`. The term is divided by that subject's frequency, by which the likelihood will multiply it.
+        """
         latent = self.curves.latent
         nodes = latent.entry_effects.size
         groups = self.groups.size
@@ -177,7 +182,10 @@ class GroupedProblem(Problem):
         return apply(_log_times, entering, -1 / weights[firsts]), firsts
 
     def without_effects(self, weak: bool, held: Terms | None = None) -> tuple[Objective, Optimum]:
-        """The objective and the maximum with every spread at zero."""
+        """The objective and the maximum with every spread at zero.
+
+        `weak` asks for the default priors, and `held` has terms that keep other parameters in place.
+        """
         likelihood = WithoutLatent(self._given_effects, self.inner.weights, self.parameters.size)
         likelihood.latent = self.curves.latent.whole.size
         pinned = likelihood.plus([*pins(self.spreads, NO_SPREAD, 1.0), *(held or [])])
@@ -199,6 +207,10 @@ class GroupedProblem(Problem):
         return optimum
 
     def mode(self, weak: bool, errors: str, held: Terms | None = None) -> Laplace:
+        """The Laplace approximation, with the random intercept integrated out.
+
+        Without a prior on the spread its estimate may be zero, and then the fit without effects is returned.
+        """
         if not self.effects.single:
             raise DataError(
                 "fit() integrates out one random intercept. For slopes, or for nested or crossed groups, use sample()."
@@ -233,6 +245,7 @@ class GroupedProblem(Problem):
         return self.inner.cautions(theta)
 
     def with_latent(self, thetas: Array, rng: np.random.Generator | None) -> Array:
+        """The draws with each group's effect appended: drawn from its posterior, or its mean without `rng`."""
         if thetas.shape[1] > self.parameters.size:
             return thetas
         # A draw is a jittered node, so a seed fixes it only if no earlier work has placed the nodes.
@@ -246,17 +259,17 @@ class GroupedProblem(Problem):
         likelihood = self.conditional
         block = self.curves.latent.columns[column]
         codes = self.effects.columns[column].groups.codes
-        heights = []
+        logliks = []
         scores = []
         for sign in (-1, 0, 1):
             point = np.pad(theta, (0, self.curves.latent.whole.stop - len(theta)))
             point[block.indices] += sign * step
             by_subject = likelihood.scores(likelihood.evaluate(point)[1], directions)
-            heights.append(np.bincount(codes, likelihood.weights * likelihood.by_subject.value(point)))
+            logliks.append(np.bincount(codes, likelihood.weights * likelihood.by_subject.value(point)))
             scores.append(np.column_stack([np.bincount(codes, likelihood.weights * one) for one in by_subject.T]))
-        information = np.nan_to_num((2 * heights[1] - heights[0] - heights[2]) / step**2, posinf=0)
+        information = np.nan_to_num((2 * logliks[1] - logliks[0] - logliks[2]) / step**2, posinf=0)
         score, cross = (
-            np.nan_to_num((values[2] - values[0]) / (2 * step), posinf=0, neginf=0) for values in (heights, scores)
+            np.nan_to_num((values[2] - values[0]) / (2 * step), posinf=0, neginf=0) for values in (logliks, scores)
         )
         return Expansion(score, np.maximum(information, 0), cross)
 
@@ -293,10 +306,12 @@ class GroupedProblem(Problem):
         expansion = whitened.expansions[whitened.moving[0]] if whitened.moving else None
         if expansion is not None:
             cross = expansion.cross @ objective.in_theta(optimum.point, np.eye(self.parameters.size))
+            # The Schur complement of the effects, whose precision is their information plus 1 / spread^2.
             information -= cross.T / (expansion.information + np.exp(-2 * _FIRST_GUESS)) @ cross
         spreads = self.spreads.indices
         information[spreads, spreads] = _SPREAD_INFORMATION
         mode = optimum.point.copy()
+        # Each spread starts at a third of a typical value under its prior.
         mode[spreads] = [spread.internal(NUMPY, spread.prior._law().inside / 3) for spread in self.parameters.spreads]
         return Guide(self.objective(weak=True), mode, information, whitened)
 

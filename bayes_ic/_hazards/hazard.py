@@ -56,7 +56,7 @@ def _odds_rate(xp: Namespace, base: Tensor, eta: Tensor, before: Tensor) -> Tens
 
 
 def _odds_increment(xp: Namespace, base: Tensor, eta: Tensor, before: Tensor) -> Tensor:
-    """Return the increment of the cumulative hazard under proportional odds."""
+    """Return the increment under proportional odds: log(1 + the rise in the odds / (1 + the odds before))."""
     return xp.log1p(_odds_rate(xp, xp.expm1(base), eta, before))
 
 
@@ -171,6 +171,7 @@ class Hazard:
         """
         block = self.blocks[0]
         curve = block.curve
+        # These are the Weibull and Gompertz under proportional hazards, and the log-logistic under proportional odds.
         adds = isinstance(curve, ParametricCurve) and self.link != "aft" and self.link in curve.family.closed
         if not (adds and len(self.blocks) == 1 and isinstance(eta, Linear) and self.part.coefficients.precedes(block)):
             return None
@@ -239,6 +240,7 @@ class Hazard:
         for k, block in enumerate(self.blocks):
             rows = strata == k if len(curves) > 1 else slice(None)
             own_columns, values[rows] = curves[k].pieces(start[rows], stop[rows])
+            # Each stratum has two columns for each weight: the weight, and the cumulative hazard before its piece.
             columns[rows] = own_columns + 2 * block.within(self.baselines).start
         totals = linalg.block_diag(*(curve.piece_totals() for curve in curves))
         pointers = np.arange(0, values.size + 1, 4, dtype=np.int32)

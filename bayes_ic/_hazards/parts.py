@@ -75,6 +75,7 @@ def add_part(
 
 def add_log_odds(layout: Layout, name: str, covariates: Covariates) -> Part:
     """The log odds of a probability, such as that of cure, with an intercept at covariates of zero."""
+    # The intercept's scale grows with the distance from the data to covariates of zero, in typical contrasts.
     distance_to_zero = np.sqrt(1 + np.sum((covariates.centre / covariates.spread) ** 2))
     terms = [(name, term) for term in (INTERCEPT, *covariates.names)]
     block = layout.add_coefficients(name, terms, np.append(distance_to_zero, 1 / covariates.spread))

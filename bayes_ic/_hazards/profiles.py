@@ -90,19 +90,19 @@ class FirstStates:
         average is over the others. If those are too few, everybody starts in the commonest state of the earliest seen.
         Estimated shares of the first states pool all times of entry, so they do not describe the earlier subjects.
         """
-        movers = np.flatnonzero(self.state >= 0)
-        early = movers[self.time[movers] <= start * (1 + TIE)]
-        if len(early) == len(movers):
-            return self, movers, None
-        enough = min(_ENOUGH_SEEN, weights[movers].sum() / 2)
-        all_alike = start <= self.time.min() and np.ptp(self.state[movers]) == 0
-        if weights[early].sum() >= enough and not (self.estimated or all_alike):
-            return self, early, f"those first seen by time {start:g}"
-        by_time = movers[np.argsort(self.time[movers])]
+        can_move = np.flatnonzero(self.state >= 0)
+        seen_by_start = can_move[self.time[can_move] <= start * (1 + TIE)]
+        if len(seen_by_start) == len(can_move):
+            return self, can_move, None
+        enough = min(_ENOUGH_SEEN, weights[can_move].sum() / 2)
+        all_alike = start <= self.time.min() and np.ptp(self.state[can_move]) == 0
+        if weights[seen_by_start].sum() >= enough and not (self.estimated or all_alike):
+            return self, seen_by_start, f"those first seen by time {start:g}"
+        by_time = can_move[np.argsort(self.time[can_move])]
         last_needed = by_time[np.searchsorted(weights[by_time].cumsum(), enough)]
-        earliest = movers[self.time[movers] <= self.time[last_needed]]
+        earliest = can_move[self.time[can_move] <= self.time[last_needed]]
         state = np.bincount(self.state[earliest], weights[earliest]).argmax()
-        return FirstStates(np.full_like(self.state, state), np.full(len(self.time), start)), movers, ALL_RECRUITS
+        return FirstStates(np.full_like(self.state, state), np.full(len(self.time), start)), can_move, ALL_RECRUITS
 
 
 @dataclass(frozen=True)
@@ -194,6 +194,7 @@ class Profiles:
             firsts, distinct_number = distinct_rows([*self.columns, *states])
             merged = self.take(firsts)
         if clusters is None:
+            # A row of frequency w is w independent subjects, so its squared influence counts w times.
             units = sparse.csr_array((np.sqrt(weights), (subjects, distinct_number)))
         else:
             units = sparse.csr_array((weights, (clusters, distinct_number)))
@@ -204,9 +205,9 @@ class Profiles:
         """Return these averaged profiles, with those of one stratum and bin replaced by their mean."""
         assert self.weights is not None and self.units is not None
         keys = bins * (self.strata.max() + 1) + self.strata
-        _, firsts, cells = np.unique(keys, return_index=True, return_inverse=True)
-        members = sparse.csr_array((np.ones(len(cells)), (np.arange(len(cells)), cells)))
-        weights = np.bincount(cells, self.weights)
+        _, firsts, bin_of = np.unique(keys, return_index=True, return_inverse=True)
+        members = sparse.csr_array((np.ones(len(bin_of)), (np.arange(len(bin_of)), bin_of)))
+        weights = np.bincount(bin_of, self.weights)
         averaging = members.T * self.weights / weights[:, None]
         merged = self.at(firsts)
         shifts = dict(merged.shifts)

@@ -73,6 +73,7 @@ class Stretches:
                 )
             cuts.append(np.linspace(first, last, stretches + 1)[1:-1])
         if any(isinstance(curve, ParametricCurve) for curve in curves):  # a power of time is not smooth at 0
+            # So the stretches shrink geometrically towards 0, each a third of the next.
             cuts.append(last / 4 / 3.0 ** np.arange(1, 7))
             self.singular_until = cuts[-1][-1]
         self.cuts = np.unique(np.concatenate(cuts))
@@ -80,6 +81,7 @@ class Stretches:
     def quadrature(self, start: Array, stop: Array) -> tuple[Array, Array]:
         """Return Gauss-Legendre nodes and weights along a new last axis, crowded towards any singularity at 0."""
         shares, weights = gauss_legendre(np.zeros(()), np.ones(()), NODES)
+        # Substituting t = u^4 smooths a power of t at 0. The weights take its Jacobian.
         power = np.where(stop <= self.singular_until, 4.0, 1.0)[..., None]
         length = (stop - start)[..., None]
         return start[..., None] + length * shares**power, length * weights * power * shares ** (power - 1)

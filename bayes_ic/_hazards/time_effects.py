@@ -52,6 +52,7 @@ class TimeEffects:
         indicators: Sequence[str] = (),
     ) -> None:
         self.indicators = list(indicators)
+        # Added to centred covariates, this turns the indicators back into 0 and 1.
         self._uncentring = covariates.centre * np.isin(covariates.names, self.indicators)
         self.cuts = cuts * (1 + TIE / 2)  # a time on a cut, give or take rounding, is before it
         edges = np.concatenate([[0], cuts, [end]])
@@ -59,6 +60,7 @@ class TimeEffects:
         unchanging = TimeBasis(lambda times: np.ones((len(times), 1)), [""])
         self.names: list[str] = []
         self.columns: dict[str, slice] = {}
+        # Term k is covariate `sources[k]` times column k of `factors`, which has a row for each period between cuts.
         sources: list[int] = []
         factors = [np.empty((len(middles), 0))]
         for number, name in enumerate(covariates.names):

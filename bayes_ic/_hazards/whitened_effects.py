@@ -51,9 +51,9 @@ class WhitenedEffects:
         """Return m and log s for a column, from how far y has fallen and from its prior's mu and sigma."""
         expansion = self.expansions[number]
         information = expansion.information
-        weighted_mode = information * self.curves.latent.columns[number].of(self.guide) + expansion.score
+        information_times_mode = information * self.curves.latent.columns[number].of(self.guide) + expansion.score
         variance = sigma**2 / (1 + sigma**2 * information)
-        return mu + variance * (weighted_mode - (mu + move) * information), xp.log(variance) / 2
+        return mu + variance * (information_times_mode - (mu + move) * information), xp.log(variance) / 2
 
     def _departures(self, xp: Any, theta: Any) -> Tensor:
         """Return how far each parameter is from the guide.
@@ -76,6 +76,7 @@ class WhitenedEffects:
         for number, expansion in enumerate(self.expansions):
             move: Any = 0.0
             if number in self.moving:
+                # To first order the mode falls by -cross . departures / I. The 0.1 keeps that finite where I is 0.
                 move = departures @ (-expansion.cross.T / (expansion.information + 0.1))
             # The prior mean given the earlier columns comes from this column's row of the Cholesky factor.
             loadings = {source: value for (row, source), value in factor.items() if row == number and source < row}

@@ -84,6 +84,8 @@ class WholeStretches:
         cells = len(self.cuts) - 1
         strata = np.repeat(np.arange(len(event.blocks)), cells)
         starts, stops = (np.tile(times, len(event.blocks)) for times in (self.cuts[:-1], self.cuts[1:]))
+        # Each entry is a pair (signed hazard ratio by subject, cumulative baseline by stretch). Their products add up
+        # to the hazard to be survived, less the level, if the event comes at the start or at the stop of a stretch.
         at_start: list[tuple[Node, Node]] = []
         at_stop: list[tuple[Node, Node]] = []
         levels = []
@@ -98,7 +100,9 @@ class WholeStretches:
                 if hazard is event:
                     amount = ratio, hazard.linear_baseline(strata, starts, stops)
         level = Sum(levels, size)
-        taken = Cancelling(level)
-        shift = taken, _constant(1.0, len(strata))
+        level_as_constant = Cancelling(level)
+        shift = level_as_constant, _constant(1.0, len(strata))
         runs = Runs(subjects.strata * cells + self.firsts, self.counts, len(strata))
-        return apply(_shifted, RunSum(runs, _within, [amount], [shift, *at_start], [shift, *at_stop]), taken, level)
+        return apply(
+            _shifted, RunSum(runs, _within, [amount], [shift, *at_start], [shift, *at_stop]), level_as_constant, level
+        )

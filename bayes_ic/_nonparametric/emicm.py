@@ -2,6 +2,13 @@
 
 Both work on the jumps of the cumulative hazard. There the log-likelihood is concave, with late entry
 too, and each subject is a range of steps, so an iteration is linear in subjects plus steps.
+
+Event i has the frequency `weights[i]` and lies in the steps `low[i] <= j < high[i]`. `risk[j]` is the weight of the
+subjects known to have survived step j. So
+
+    log L = sum_i weights[i] log(1 - exp(-sum(jumps[low[i]:high[i]]))) - sum_j risk[j] jumps[j].
+
+`work` holds sums from `_tally`. The score of jump j is `work[1, j] - risk[j]`.
 """
 
 from __future__ import annotations
@@ -51,8 +58,9 @@ def _isotonic(values: Array, weights: Array) -> Array:
 def _tally(jumps: Array, low: Array, high: Array, weights: Array, work: Array) -> bool:
     """Fill `work`, of shape (4, steps + 1), and say whether every event has a positive probability.
 
-    Its rows are survival, and three sums over the event intervals: of the odds of outlasting one, of its inverse
-    probability, and of the curvature of its log probability.
+    Row 0 is the survival S before each step. The others are weighted sums over events, each with the probability P =
+    S[low] - S[high]. Rows 1 and 2 sum S[high] / P and 1 / P over the events that hold the step. Row 3 sums S[low]
+    S[high] / P^2 over those with a bound there, which is minus the Hessian's diagonal in the cumulative hazard.
     """
     work[:] = 0
     survival = work[0]
@@ -96,25 +104,25 @@ def _icm_step(jumps: Array, low: Array, high: Array, weights: Array, risk: Array
     for j in range(size):
         total += jumps[j]
         score = work[1, j] - risk[j] - (work[1, j + 1] - risk[j + 1] if j + 1 < size else 0.0)
-        curvature[j] = work[3, j + 1] + 1e-6 * risk[j]
+        curvature[j] = work[3, j + 1] + 1e-6 * risk[j]  # kept above zero
         target[j] = total + score / curvature[j]
     fitted = _isotonic(target, curvature)
     step = np.empty(size)
-    origin = jumps.copy()
-    promised = 0.0
+    old_jumps = jumps.copy()
+    initial_slope = 0.0
     for j in range(size):
         step[j] = max(fitted[j], 0.0) - (max(fitted[j - 1], 0.0) if j else 0.0) - jumps[j]
-        promised += step[j] * (work[1, j] - risk[j])
+        initial_slope += step[j] * (work[1, j] - risk[j])
     # The slope at the far end judges a step: near the maximum, changes in the value are lost to rounding.
     for halvings in range(41):
         length = 0.5**halvings if halvings < 40 else 0.0
         slope = 0.0
         for j in range(size):
-            jumps[j] = origin[j] + length * step[j]
+            jumps[j] = old_jumps[j] + length * step[j]
         if _tally(jumps, low, high, weights, work):
             for j in range(size):
                 slope += step[j] * (work[1, j] - risk[j])
-            if slope >= -0.5 * abs(promised):
+            if slope >= -0.5 * abs(initial_slope):
                 return
 
 
@@ -123,6 +131,8 @@ def _em_step(jumps: Array, risk: Array, work: Array) -> None:
     """Turnbull's self-consistency update: expected events over the expected number at risk."""
     for j in range(len(jumps)):
         if jumps[j] > 0:
+            # Among the events whose intervals hold step j, the expected number at it is (S[j] - S[j + 1]) sum(1 / P),
+            # and the expected number still at risk is sum((S[j] - S[high]) / P), with P as in `_tally`.
             waiting = work[0, j] * work[2, j]
             events = -np.expm1(-jumps[j]) * waiting
             jumps[j] = max(-np.log1p(-events / (risk[j] + waiting - work[1, j])), _TINY)
@@ -145,7 +155,8 @@ def _extrapolate(jumps: Array, past: Array, low: Array, high: Array, weights: Ar
     """Extrapolate the last two EM steps on the log scale, if that gains: SQUAREM (Varadhan and Roland, 2008).
 
     For the first step r, the change v from it to the second, and a = |r| / |v|, the trial lies 2 a r + a^2 v from
-    where they began. `speed` is |r|^2 and `bend` is |v|^2, each weighted by the jumps.
+    where they began. `speed` is |r|^2 and `bend` is |v|^2, each weighted by the jumps. `past` has the jumps before each
+    of the two steps, and is overwritten. No log jump moves by more than 2, and a is cut until the trial gains.
     """
     speed = 0.0
     bend = 0.0
@@ -170,7 +181,10 @@ def _extrapolate(jumps: Array, past: Array, low: Array, high: Array, weights: Ar
 
 @compiled
 def _iterate(jumps: Array, low: Array, high: Array, weights: Array, risk: Array, icm: bool, most: int) -> bool:
-    """Update `jumps` in place, and say whether they became optimal."""
+    """Update `jumps` in place, in at most `most` iterations, and say whether they became optimal.
+
+    An iteration is an ICM step and an EM step. Without `icm` it is an EM step, with an extrapolation after every sixth.
+    """
     work = np.empty((4, len(jumps) + 1))
     past = np.empty((2, len(jumps)))
     for iteration in range(most):
@@ -219,20 +233,25 @@ def solve(
         low, high, entry, weights = (column[weights > 0] for column in (low, high, entry, weights))
     ends, infinite = turnbull.support(low, high, entry, size)
     finite = ends[~infinite]
-    passed, infinite_passed = (np.cumsum(np.bincount(codes, minlength=size)) for codes in (finite, ends[infinite]))
-    risk = turnbull.coverage(passed[entry], passed[low], weights, len(finite) + 1)[1:]
-    open_ended = (high == size - 1) | (infinite_passed[high] > infinite_passed[low])
-    first = passed[low[~open_ended]]
-    last = passed[high[~open_ended]]
+    steps_by, infinite_steps_by = (np.cumsum(np.bincount(codes, minlength=size)) for codes in (finite, ends[infinite]))
+    risk = turnbull.coverage(steps_by[entry], steps_by[low], weights, len(finite) + 1)[1:]
+    # An interval that is unbounded, or holds an infinite jump, is certain to hold the event and adds no term.
+    open_ended = (high == size - 1) | (infinite_steps_by[high] > infinite_steps_by[low])
+    first = steps_by[low[~open_ended]]
+    last = steps_by[high[~open_ended]]
     counts = weights[~open_ended]
+    # Start from about equal masses on all the steps.
     jumps = 1 / (len(finite) + 1.0 - np.arange(len(finite)))
     if near is not None:
         # Mass may be needed where the neighbour has none, and EM never leaves zero.
         totals = np.append(0, np.cumsum(np.where(np.isinf(near.jumps), 1, near.jumps)))
         jumps = 0.01 * jumps + 0.99 * np.diff(totals[np.searchsorted(near.ends, finite, "right")], prepend=0)
-    most = 20_000 if algorithm == "emicm" else int(np.clip(4e9 / (len(first) + 10 * len(finite) + 1), 2e4, 5e6))
-    converged = _iterate(jumps, first, last, counts, risk, algorithm == "emicm", most)
+    # Plain EM is slow, so it gets a budget of arithmetic operations. It also never reaches 0, so its cut-off is larger.
+    most_iterations = (
+        20_000 if algorithm == "emicm" else int(np.clip(4e9 / (len(first) + 10 * len(finite) + 1), 2e4, 5e6))
+    )
+    converged = _iterate(jumps, first, last, counts, risk, algorithm == "emicm", most_iterations)
     loglik = _loglik(jumps, first, last, counts, risk)
-    every = np.full(len(ends), np.inf)
-    every[~infinite] = np.where(jumps > (TOLERANCE / 10 if algorithm == "emicm" else 1e-7), jumps, 0)
-    return Solution(ends, every, float(loglik), converged)
+    all_jumps = np.full(len(ends), np.inf)
+    all_jumps[~infinite] = np.where(jumps > (TOLERANCE / 10 if algorithm == "emicm" else 1e-7), jumps, 0)
+    return Solution(ends, all_jumps, float(loglik), converged)

@@ -55,6 +55,7 @@ class Resampler:
         rows = np.flatnonzero(first < last)
 
         def total(values: Array) -> Array:
+            """At each time, the sum of the values with first < time, less the sum of those with last < time."""
             sums = []
             for bounds in (first[rows], last[rows]):
                 order = np.argsort(bounds)
@@ -129,6 +130,7 @@ def binomial_range(estimate: Range, having: Array, lacking: Array, level: float)
 
     `having` and `lacking` are the numbers of subjects known to have the outcome, and known not to have it.
     """
+    # If all n have one outcome, its probability is at least ((1 - level) / 2)^(1 / n) (Clopper-Pearson).
     least, greatest = (np.exp(-unseen_subjects(level) / np.maximum(number, 1e-9)) for number in (having, lacking))
     return Range(estimate.least * least, 1 - (1 - estimate.greatest) * greatest)
 
@@ -148,8 +150,12 @@ def confidence_limits(
     lower = np.quantile([replicate.least for replicate in replicates], tail, axis=0, method="weibull")
     upper = np.quantile([replicate.greatest for replicate in replicates], 1 - tail, axis=0, method="weibull")
     widening = resampler.widening(level)
-    half = 0.5 * resampler.subject_weight / resampler.weights.sum()
-    lower = estimate.least - widening * (estimate.least - lower) - np.minimum(half, estimate.least - narrowest.least)
+    half_subject = 0.5 * resampler.subject_weight / resampler.weights.sum()
+    lower = (
+        estimate.least
+        - widening * (estimate.least - lower)
+        - np.minimum(half_subject, estimate.least - narrowest.least)
+    )
     upper = estimate.greatest + widening * (upper - estimate.greatest)
-    upper += np.minimum(half, narrowest.greatest - estimate.greatest)
+    upper += np.minimum(half_subject, narrowest.greatest - estimate.greatest)
     return np.clip(lower, 0, narrowest.least), np.clip(upper, narrowest.greatest, 1)

@@ -81,6 +81,7 @@ def _cluster_scores(scores: Array, weights: Array, codes: Array, groups: int, cl
     sizes = np.bincount(members, weights)
     means = np.bincount(members, weights * scores) / sizes
     if len(present) > 1:
+        # Divide each cluster's mean by sqrt(1 - its share), as the HC2 correction of a sandwich variance does.
         scores = scores + (means * (1 / np.sqrt(1 - sizes / sizes.sum()) - 1))[members]
     sums = np.bincount(members * groups + codes, weights * scores, len(present) * groups).reshape(-1, groups)
     return present, sums - np.outer(sums.sum(axis=1), np.bincount(codes, weights, groups) / weights.sum())
@@ -146,6 +147,7 @@ def logrank(
         totals += np.bincount(codes[rows], counts * scores, groups)
         if clusters is None:
             sizes = np.bincount(codes[rows], counts, groups)
+            # The variance of the groups' totals when the scores are dealt to the groups without replacement.
             spread = counts @ scores**2 / (sizes.sum() - 1)
             variance += spread * (np.diag(sizes) - np.outer(sizes, sizes) / sizes.sum())
         else:

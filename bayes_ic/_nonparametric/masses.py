@@ -32,6 +32,7 @@ def _log_share(xp: Namespace, part: Tensor, whole: Tensor) -> Tensor:
 
 
 def _towards_one(xp: Namespace, total: Tensor) -> Tensor:
+    """A term that is greatest where the masses add up to 1. The likelihood alone leaves their scale free."""
     return xp.log(total) - total + 1
 
 
@@ -61,9 +62,11 @@ class Masses:
             holding = turnbull.coverage(
                 low[intervals.event], high[intervals.event], 1.0 * agree[intervals.event], len(times)
             )
+            # A Turnbull interval runs from a left bound to the next right bound or entry, with no left bound between.
             kept = (np.diff(opened, prepend=0) > 0) & (holding[closes] > 0)
             cells.append(np.array([opens[opened[kept] - 1], closes[kept], np.full(kept.sum(), k)]))
             first, last = np.searchsorted(closes[kept], [low, high], "right")
+            # The search starts with mass on the fewest cells that give every event a positive probability.
             starts.append(np.zeros(kept.sum()))
             starts[k][turnbull.pierce(first[agree & intervals.event], last[agree & intervals.event]) - 1] = 1
             attributed.append(turnbull.coverage(first, last, 1.0 * (codes == k), kept.sum() + 1)[1:] > 0)
@@ -75,6 +78,7 @@ class Masses:
         size = len(closing)
 
         def mass_within(start: Array, stop: Array, row_causes: Array) -> Node:
+            """Each row's total mass on the cells that close in (start, stop] and have its cause, or any for -1."""
             parts = []
             offset = 0
             for cause, block in zip([*range(causes), -1], cells, strict=True):
@@ -95,7 +99,7 @@ class Masses:
         """The masses, the log-likelihood, and whether the optimality conditions hold."""
         unit = weights.sum() / _TOTAL_WEIGHT
         likelihood = Likelihood(self._terms, np.append(weights / unit, _TOTAL_WEIGHT), len(start))
-        problem = StepProblem(likelihood, 0, Density.of([], 0), np.ones(len(start)))
+        problem = StepProblem(likelihood, terms=0, prior=Density.of([], 0), scale=np.ones(len(start)))
         with np.errstate(all="ignore"):
             maximum = problem.maximise(start)
         slopes = maximum.gradient / _TOTAL_WEIGHT
@@ -122,6 +126,7 @@ class Masses:
         observed = (self.left < unobserved) | (self.right <= unobserved)
         attributed = observed & (self.attributed if self.causes > 1 else self.cause == 0)
         left = np.minimum(self.left, unobserved)
+        # An exact time counts from that time, and an interval only from just after its open left end.
         begins = np.where(left == self.right, left / (1 + TIE), left * (1 + 2 * TIE) + 1e-300)
         least = []
         greatest = []
@@ -146,6 +151,7 @@ class Masses:
             until = np.where((self.codes >= 0) & (self.codes != k), np.inf, intervals.left)
             having.append(self.resampler.number_between(since * (1 - TIE), forever, times))
             number = self.resampler.number_between(intervals.entry, until * (1 + TIE), times)
+            # At the earliest entry every incidence is 0 by definition, as if infinitely many were known to lack it.
             lacking.append(np.where(times == intervals.entry.min(), np.inf, number))
         return np.column_stack(having), np.column_stack(lacking)
 
@@ -165,6 +171,7 @@ def fit_in_stages(
     """
     low, high, entry, times = turnbull.rank(intervals)
     ends, infinite = turnbull.support(low, high, entry, len(times))
+    # A stage ends at each infinite jump that somebody enters after. Its events' intervals are cut off there.
     breaks = ends[infinite & (ends <= entry.max())]
     stages = np.searchsorted(breaks, entry, "right")
     latest = np.append(times[breaks], np.inf)[stages]

@@ -190,6 +190,7 @@ class NPMLE(Printed):
             times = curve.visits_from(start)
             times = times[np.unique(np.linspace(0, len(times) - 1, _MOST_CROSSINGS).round().astype(int))]
             if resampling.wanted(2 * len(times)):
+                # The lower limit can fall just after a visit, and the upper one only at a visit.
                 lower, upper = resampling.limits(label, np.append(just_after(times), times), start)
                 table["lower"] = np.minimum(first_reaching(times, lower[: len(times)], probabilities), left)
                 table["upper"] = np.maximum(first_reaching(times, upper[len(times) :], probabilities), right)

@@ -49,6 +49,7 @@ class Bootstrap:
         replicates = [result for result in results if result is not None]
         if failed := self.resamples - len(replicates):
             warn(f"{failed} of {self.resamples} bootstrap fits did not converge and are left out.", ConvergenceWarning)
+        # The limits must cover the curves that fit equally well, and those with a few more subjects of either outcome.
         possible = curve.possible(times, start)
         unseen = curve.with_unseen(resampler, times, start, self.level)
         if averaging is not None:

@@ -81,12 +81,13 @@ class TurnbullCurve:
         later = solution.ends > self.codes(start)
         ends = solution.ends[later]
         jumps = solution.jumps[later]
-        opens = np.sort(self.low[weights > 0])
-        left = self.times[opens[np.searchsorted(opens, ends) - 1]]
-        passed = np.searchsorted(ends, self.codes(times), "right")
-        begun = np.maximum(passed, np.searchsorted(left * (1 + TIE), times))
-        greatest = np.exp(-np.append(0, np.where(left * (1 + TIE) >= start, jumps, 0).cumsum())[passed])
-        least = np.exp(-np.append(0, jumps.cumsum())[begun])
+        left_bounds = np.sort(self.low[weights > 0])
+        left = self.times[left_bounds[np.searchsorted(left_bounds, ends) - 1]]
+        jumps_ended = np.searchsorted(ends, self.codes(times), "right")
+        jumps_begun = np.maximum(jumps_ended, np.searchsorted(left * (1 + TIE), times))
+        greatest = np.exp(-np.append(0, np.where(left * (1 + TIE) >= start, jumps, 0).cumsum())[jumps_ended])
+        least = np.exp(-np.append(0, jumps.cumsum())[jumps_begun])
+        # Once there has been a time with nobody under observation, survival could be as low as 0.
         gap_starts, gap_ends = self.unobserved
         next_gap = gap_starts[gap_ends > start * (1 + TIE)][0]
         least[(times > next_gap * (1 + TIE)) | (times < self.intervals.entry.min())] = 0
@@ -133,6 +134,7 @@ class TurnbullCurve:
         least = binomial_range(possible, self._event_free(resampler, times, start), np.zeros(len(times)), level).least
         if start == 0 and not intervals.entry.any() and intervals.last > 0:
             bounds = np.append(intervals.left, intervals.right)
+            # The extra events come before anybody's first visit, where they lower the whole curve.
             earlier = self._with_row(0, bounds[bounds > 0].min() / 2, weight)
             least = np.minimum(least, earlier.possible(times, start).least)
         later = self._with_row(intervals.last, np.inf, weight)
@@ -175,26 +177,34 @@ class TruncatedCurve(TurnbullCurve):
         super().__init__(intervals, weights, algorithm)
 
     def refit(self, weights: Array, near: emicm.Solution | None = None) -> emicm.Solution:
+        """The NPMLE in reversed time, in which code c is `size - c`, turned back into jumps in forward time."""
         size = len(self.times)
-        cut = self.codes(self._cutoff)
-        back = emicm.solve(size - self.high, size - self.low, size - cut, weights, size + 3, self.algorithm, None)
-        if weights is self.weights and (back.ends[np.isinf(back.jumps)] <= size - cut.min()).any():
+        cutoff_codes = self.codes(self._cutoff)
+        reversed_fit = emicm.solve(
+            size - self.high, size - self.low, size - cutoff_codes, weights, size + 3, self.algorithm, None
+        )
+        # Only the fit to the data warns, and not each resample.
+        if (
+            weights is self.weights
+            and (reversed_fit.ends[np.isinf(reversed_fit.jumps)] <= size - cutoff_codes.min()).any()
+        ):
             warn(
                 "The curve gives no mass to the shortest times, because at some point nobody with a later cutoff is "
                 "known to have had the event sooner. Use a parametric baseline."
             )
-        mass = -np.diff(back.survival(back.ends, np.array(0)), prepend=1)
-        closes = np.unique(self.high[weights > 0])
-        cells = np.minimum(np.searchsorted(closes, size + 1 - back.ends), len(closes) - 1)
-        mass = np.bincount(cells, mass, len(closes))
-        ends = closes[mass > 0]
+        mass = -np.diff(reversed_fit.survival(reversed_fit.ends, np.array(0)), prepend=1)
+        # Move each mass to the right end of its Turnbull interval. A jump is -log(1 - mass / mass from there on).
+        right_bounds = np.unique(self.high[weights > 0])
+        next_bound = np.minimum(np.searchsorted(right_bounds, size + 1 - reversed_fit.ends), len(right_bounds) - 1)
+        mass = np.bincount(next_bound, mass, len(right_bounds))
+        ends = right_bounds[mass > 0]
         mass = mass[mass > 0]
         with np.errstate(divide="ignore"):
             jumps = -np.log1p(-mass / np.cumsum(mass[::-1])[::-1])
-        return replace(back, ends=ends, jumps=jumps)
+        return replace(reversed_fit, ends=ends, jumps=jumps)
 
     def with_unseen(self, resampler: Resampler, times: Array, start: float, level: float) -> Range:
-        """As in `Curve`. An event counts only until its cutoff, after which no other outcome could have been seen."""
+        """The possible survival, widened by exact binomial limits. An event counts only until its own cutoff."""
         since = np.where(self.intervals.right > start, self.intervals.right * (1 - TIE), np.inf)
         events = resampler.number_between(since, self._cutoff * (1 - TIE), times)
         events[times >= self._cutoff.max() * (1 - TIE)] = np.inf
