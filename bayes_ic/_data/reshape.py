@@ -80,6 +80,7 @@ def from_counts(
     table.refuse(
         ~inspected.any(axis=1), "There is no inspection", "Write 0 where nothing was found, or remove the rows."
     )
+    # Counts that never fall, and level off in some row, look cumulative.
     if (
         not cumulative
         and counts.shape[1] > 3

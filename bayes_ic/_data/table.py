@@ -58,7 +58,7 @@ def parse_numbers(text: pd.Series) -> tuple[Array, Array]:
         word = str(word).strip().lower().replace("\u2212", "-").replace("\u221e", "inf")
         if word not in MISSING_WORDS:
             try:
-                values[position] = float(word.replace("_", "?"))
+                values[position] = float(word.replace("_", "?"))  # Python would read 1_000 as a number
             except ValueError:
                 bad[position] = True
     return values[codes], bad[codes]
@@ -215,6 +215,7 @@ class Table:
             return ((dates - origin_dates) / pd.Timedelta(days=1)).to_numpy(float, copy=True)
         if dates is None and origin_dates is None:
             return numbers(name) - numbers(origin)
+        # A column that is wholly empty or infinite goes with an origin of either kind.
         if dates is None and not np.isfinite(self.numbers(name)).any():
             return self.numbers(name)
         raise DataError(

@@ -40,6 +40,7 @@ class CompiledOperation(Op):
             cell[0] = value.reshape(np.shape(inputs[0]))
 
     def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Tensor]:
+        """The chain rule: the derivative of an output in an input is the output of the next order in that input."""
         order = _outputs(len(inputs))
         used = [k for k, cotangent in enumerate(cotangents) if not isinstance(cotangent.type, DisconnectedType)]
         return [

@@ -132,7 +132,10 @@ def error_bars(
     among: int,
     seen: tuple[float, float] = (-np.inf, np.inf),
 ) -> None:
-    """Draw the limits of one of `among` curves at a few of its points, which differ from those of the other curves."""
+    """Draw the limits of one of `among` curves at a few of its points, which differ from those of the other curves.
+
+    Bars outside the range of times that were `seen` in the data are fainter.
+    """
     x, lower, upper = (np.asarray(values, float) for values in (x, lower, upper))
     place = sum(collection.get_gid() == _BARS for collection in ax.collections) % among
     shares = (np.arange(_BARS_ON_CURVE) + (place + 1) / (among + 1)) / _BARS_ON_CURVE
@@ -302,7 +305,11 @@ def legend(ax: Axes, lines: Mapping[str, Any], beside: bool = False, title: str 
 
 
 def key(groups: Sequence[str], styles: Mapping[str, Mapping[str, Any]]) -> dict[str, Line]:
-    """A legend's entries for groups that are each drawn in several styles. For many, colours and styles stand apart."""
+    """A legend's entries for groups that are each drawn in several styles.
+
+    One or two groups with short names get an entry for each group and style. Otherwise there is one for each group's
+    colour, and one in grey for each style.
+    """
     from matplotlib.lines import Line2D
 
     if len(groups) <= 2 and all(len(group) <= _SHORT_LABEL for group in groups):

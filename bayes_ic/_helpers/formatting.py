@@ -68,6 +68,7 @@ def _row_decimals(table: pd.DataFrame) -> list[int]:
 
 
 def _column(name: str, values: pd.Series, decimals: list[int]) -> list[str]:
+    """Return a column's cells as text, with each row's `decimals` unless the column has a format of its own."""
     if name in _P_VALUES:
         return [p_text(value) or _MISSING for value in values]
     if name == "prob_positive":

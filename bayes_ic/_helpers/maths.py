@@ -37,7 +37,7 @@ def log_failure(xp: Namespace, hazard: Tensor) -> Tensor:
 
 def log_failure_precise(xp: Namespace, hazard: Tensor) -> Tensor:
     """log(1 - exp(-hazard)), to full relative precision also where it is nearly zero."""
-    large = hazard > 0.7
+    large = hazard > 0.7  # about log 2, where the two forms are equally accurate
     return xp.where(large, xp.log1p(-xp.exp(-xp.where(large, hazard, 1.0))), log_failure(xp, hazard))
 
 
@@ -75,7 +75,10 @@ def ranges(start: Array, stop: Array) -> tuple[Array, Array]:
 
 
 def stirling_error(xp: Namespace, shape: Tensor) -> Tensor:
-    """The log gamma function less Stirling's approximation, by its series eight steps further on."""
+    """log Gamma(shape) less Stirling's approximation, (shape - 1/2) log(shape) - shape + log(2 pi) / 2.
+
+    Stirling's series is accurate at shape + 8, and Gamma(x + 1) = x Gamma(x) brings it back to the shape.
+    """
     r = 1 / (shape + 8)
     series = r * (1 / 12 - r * r * (1 / 360 - r * r * (1 / 1260 - r * r * (1 / 1680 - r * r / 1188))))
     return series + (shape + 7.5) * xp.log1p(8 / shape) - 8 - sum(xp.log1p(step / shape) for step in range(1, 8))

@@ -113,7 +113,7 @@ def with_progress(items: Iterable[Item], doing: str, total: int | None = None) -
 
 @contextlib.contextmanager
 def quiet(wanted: bool = True) -> Iterator[None]:
-    """A context in which `shown` displays no bar, if that is `wanted` here or by an enclosing context."""
+    """A context in which `with_progress` displays no bar, if that is `wanted` here or by an enclosing context."""
     token = _quiet.set(wanted or _quiet.get())
     try:
         yield

@@ -61,10 +61,12 @@ def allowed(node: ast.expr, columns: Collection[str]) -> bool:
             sizes = arguments[1:2] + [word.value for word in keywords if word.arg in ("df", "degree")]
             if name in _SIZED and not all(_small(size) for size in sizes):
                 return False
-            named = all(word.arg not in (None, "out") and not str(word.arg).startswith("_") for word in keywords)
+            safe_keywords = all(
+                word.arg not in (None, "out") and not str(word.arg).startswith("_") for word in keywords
+            )
             if name.startswith("np.") and len(arguments) > _ARITY.get(name, 1):  # the next would be written to
                 return False
-            return name in _FUNCTIONS and named and every(*arguments, *(word.value for word in keywords))
+            return name in _FUNCTIONS and safe_keywords and every(*arguments, *(word.value for word in keywords))
     return False
 
 

@@ -54,20 +54,23 @@ def new_rows(newdata: Data, columns: Sequence[str], optional: Sequence[str] = ()
     return table, labels
 
 
-def separating_terms(matrix: Array, strata: Array, spared: Array, early: Array) -> Array:
-    """A mask of the columns in a combination that lowers the risk of `spared` rows or raises that of `early` ones.
+def separating_terms(matrix: Array, strata: Array, right_censored: Array, left_censored: Array) -> Array:
+    """A mask of the columns that separate the data, so that their maximum likelihood estimates are infinite.
 
-    The combination must leave all other rows as they are, up to a constant in each stratum.
+    The likelihood rises for ever along a combination of columns that lowers the risk of right-censored rows, raises
+    that of left-censored rows, and leaves all other rows as they are, up to a constant in each stratum.
     """
     design = np.hstack([matrix, np.eye(strata.max() + 1)[strata]])
-    pinned = design[~spared & ~early]
-    values, vectors = np.linalg.eigh(pinned.T @ pinned)
-    free = vectors[:, values <= 1e-12 * values[-1]]
-    gains = np.vstack([-design[spared], design[early]]) @ free
+    other_rows = design[~right_censored & ~left_censored]
+    values, vectors = np.linalg.eigh(other_rows.T @ other_rows)
+    null_space = vectors[:, values <= 1e-12 * values[-1]]
+    # For each direction that leaves the other rows alone, how far it moves each censored row the favourable way.
+    gains = np.vstack([-design[right_censored], design[left_censored]]) @ null_space
     if not gains.size:
         return np.zeros(matrix.shape[1], bool)
     gains = np.unique(gains.round(10), axis=0)
-    best = optimize.linprog(-gains.sum(axis=0), -gains, np.zeros(len(gains)), bounds=(-1, 1))
-    if not best.success or best.fun > -1e-4:
+    # The linear programme maximises the total gain, with no row losing. A total of 0 means that nothing separates.
+    programme = optimize.linprog(-gains.sum(axis=0), -gains, np.zeros(len(gains)), bounds=(-1, 1))
+    if not programme.success or programme.fun > -1e-4:
         return np.zeros(matrix.shape[1], bool)
-    return np.abs(free @ best.x)[: matrix.shape[1]] > 1e-4
+    return np.abs(null_space @ programme.x)[: matrix.shape[1]] > 1e-4

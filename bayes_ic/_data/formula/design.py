@@ -67,6 +67,7 @@ def read_covariate(table: Table, name: str, declared: bool) -> pd.Series:
 def warn_of_coded_values(table: Table, name: str) -> None:
     """Warn when a measurement's extreme is a code, and further from the other values than they are from each other."""
     column = table.frame[name].to_numpy(float)
+    # `sign` mirrors the column, so that the smallest value is judged as the largest is.
     for sign, extreme in ((1, np.nanmax(column, initial=0)), (-1, np.nanmin(column, initial=0))):
         if abs(extreme) in CODES:
             rest = sign * column[(column != extreme) & ~np.isnan(column)]
@@ -83,7 +84,7 @@ def _bare(level: object) -> str:
 
 
 def _resembles(word: str, other: str) -> bool:
-    """Whether `other` may be a slip for `word`. Levels that are numbered alike are not."""
+    """Whether `other` may be a slip for `word`. Levels that differ only in their digits are not."""
     if re.sub(r"\d", "", word) == re.sub(r"\d", "", other):
         return False
     return len(word) > 3 and (word in other or difflib.SequenceMatcher(None, word, other).ratio() > 0.8)
@@ -121,6 +122,7 @@ def _warn_of_spellings(name: str, levels: Array) -> None:
 def _warn_of_stray_levels(name: str, column: pd.Series, levels: Array) -> None:
     """Warn of a category such as "?" or "total", and of one in a single row that resembles a common one."""
     for level in levels:
+        # Beside a level such as "+", a dash means negative.
         if _bare(level) in _NO_CATEGORY and not any("+" in str(other) for other in levels):
             warn(
                 f"Column {name!r} has {level!r} as a category. If that marks an unknown value, leave those cells "
@@ -276,6 +278,7 @@ class Design:
         """Refuse a term such as I(x - x.mean()), which would silently mean something else on other rows."""
         if self._replayable:
             return
+        # Evaluate the terms on some subsets of the fitted rows, where they must have the same values as before.
         for rows in (np.array([0]), np.array([len(self._table) - 1]), np.arange(min(50, len(self._table) // 2 + 1))):
             again = np.asarray(self._evaluate(self._spec, self._table.take(rows)), float)[:, 1:]
             differs = ~np.isclose(again, self.matrix[rows], rtol=1e-7, atol=1e-10).all(axis=0)
@@ -315,6 +318,7 @@ def check_rank(matrix: Array, names: list[str], strata: Array) -> None:
     for j, name in enumerate(names):
         if norms[j] <= 1e-11 * size[j] * np.sqrt(len(matrix)):
             raise DataError(f"Term {name!r} is constant{within}, so it has no effect to estimate. Remove it.")
+    # If the correlation matrix is singular, find the first term whose regression on the earlier ones has R^2 = 1.
     gram /= np.outer(norms, norms)
     if np.linalg.eigvalsh(gram)[0] > 1e-11:
         return
@@ -330,6 +334,8 @@ def lone_terms(centred: Array, weights: Array, names: list[str]) -> list[str]:
     if not names:
         return []
     scaled = centred / np.abs(centred).max(axis=0)
+    # A row x moves the least squares coefficients along (X'WX)^-1 x. It is fitted perfectly if its leverage,
+    # x'(X'WX)^-1 x plus the intercept's share, is 1.
     influences = scaled @ np.linalg.inv(scaled.T * weights @ scaled)
     leverage = (influences * scaled).sum(axis=1) + 1 / weights.sum()
     on_lone_subjects = np.abs(influences[leverage > 1 - 1e-8]).T

@@ -74,6 +74,8 @@ class LimitedOperators(DefaultOperatorResolver):
         return result
 
     def _limited(self, original: Operator, interact: Callable[..., Any]) -> Operator:
+        """The binary operator `original`, with the limits applied. `interact` is the function of the operator ":"."""
+
         def to_terms(left: Any, right: Any) -> Any:
             if original.symbol in ("*", ":"):
                 terms = self._multiply(original.to_terms, left, right)
@@ -141,7 +143,11 @@ def stated_width(tree: ast.expr, borrowed: Mapping[str, object]) -> Width:
 
 
 def check_columns(terms: Iterable[Term], widths: Mapping[str, Width], rows: int) -> None:
-    """Count the columns as formulaic will make them: a term with categories also spans the terms without them."""
+    """Refuse terms that would make too many columns, counted as formulaic will make them.
+
+    A term with categories also spans the terms without them: a:b spans a, b and a:b. Each such set of factors is
+    counted once, as the product of their widths less any redundant column.
+    """
     most = min(MAX_TERMS, MAX_CELLS // max(rows, 1))
     spanned: set[frozenset[str]] = {frozenset()}
     total = 0

@@ -43,6 +43,7 @@ def _terms(text: str) -> list[RandomTerm]:
     name = r"\s*(?:`[^`]+`|[\w.]+)\s*"
     if not left or not re.fullmatch(rf"{name}(?:[:/]{name})*", right):
         raise DataError(f"({text}) cannot be read. Write (1 | g), (1 + x | g), (1 | a/b) or (1 | a:b), with columns.")
+    # "0 +" or "- 1", at either end, removes the random intercept.
     slopes, no_intercept = re.subn(r"^0\s*\+|^-\s*1\s*\+|\+\s*0$|-\s*1$", "", left)
     tokens = list(re.finditer(r"`([^`]+)`|([\w.]+)|/", right))
     ends = [k for k, match in enumerate(tokens) if match[0] == "/"] + [len(tokens)]
@@ -58,11 +59,12 @@ def split_random(right: str) -> tuple[str, list[RandomTerm]]:
     fixed = []
     random = []
     depths = list(itertools.accumulate((sign == "(") - (sign == ")") for sign in unquoted))
+    # Split at each plus sign that is outside all brackets.
     cuts = [-1, *(k for k, sign in enumerate(unquoted) if sign == "+" and not depths[k]), len(right)]
     for before, stop in itertools.pairwise(cuts):
         text = right[before + 1 : stop].strip()
-        barred = any(unquoted[k] == "|" and depths[k] == 1 for k in range(before + 1, stop))
-        if barred and text.startswith("(") and text.endswith(")"):
+        has_bar = any(unquoted[k] == "|" and depths[k] == 1 for k in range(before + 1, stop))
+        if has_bar and text.startswith("(") and text.endswith(")"):
             random += _terms(text[1:-1])
         else:
             fixed.append(text)

@@ -146,6 +146,7 @@ def _read_response(kind: str, call: ast.Call) -> Response:
     roles = RESPONSES[kind]
     optional = ("origin", *_OPTIONS.get(kind, ()))
     given = dict(zip(roles, call.args, strict=False)) | {str(word.arg): word.value for word in call.keywords}
+    # Every role must be given, and no argument may be lost by being surplus or repeated.
     complete = len(given) == len(call.args) + len(call.keywords) and set(roles) <= set(given)
     days = given.pop("whole_days", ast.Constant(False))
     if not complete or not set(given) <= {*roles, *optional}:
@@ -198,6 +199,7 @@ def parse_terms(right: str) -> formulaic.SimpleFormula:
     if not right.strip():
         raise DataError("The right side of the formula is empty. For no covariates write '~ 1'.")
     outer = _QUOTED.sub("_", right)
+    # A power, **, does not count as a product.
     if len(right) > MAX_LENGTH or outer.count("*") - 2 * outer.count("**") > 200:
         raise DataError(
             f"The right side is beyond the limits of {MAX_LENGTH:,} characters and 200 products. Simplify it."

@@ -92,8 +92,10 @@ class _Column:
                 f"{self.example(self.number_text.index[~self.fits['.'] & self.fits[',']])}, and decimal points "
                 "elsewhere. Use one decimal mark."
             )
-        with_point = delimiter != ";" and not unclear.str.contains(",").any() and "," not in known
-        if len(known) != 1 and len(unclear) and not with_point:
+        # 1.234 alone is taken as a decimal, unless semicolons or a decimal comma suggest that the point is for
+        # thousands.
+        assume_point = delimiter != ";" and not unclear.str.contains(",").any() and "," not in known
+        if len(known) != 1 and len(unclear) and not assume_point:
             raise DataError(
                 f"{self.example(unclear.index)}, where the mark may be for decimals or for thousands. "
                 "Pass decimal='.' or decimal=','."
@@ -140,6 +142,7 @@ class _Column:
                     "Pass dayfirst=True or dayfirst=False."
                 )
             (dayfirst,) = file_dayfirst
+        # The month is the second number if the day comes first, and otherwise the first.
         if dayfirst is not None and len(wrong := self.date_parts.index[self.date_parts[int(dayfirst)] > 12]):
             raise DataError(
                 f"{self.example(wrong)}, which is not a date with dayfirst={dayfirst}. Correct it or the option."

@@ -134,10 +134,11 @@ def _read_workbook(raw: bytes, name: str, sheet: str | int | None) -> list[list[
         sheet = (tables or names)[0]
     sheet = names[sheet] if isinstance(sheet, int) and 0 <= sheet < len(names) else sheet
     check_choice("sheet", sheet, names)
-    for number, (typed, values) in enumerate(zip(sheets[sheet, False], sheets[sheet, True], strict=True), 1):
+    # A formula that can give the empty text "" may rightly have no result.
+    for number, (formulas, values) in enumerate(zip(sheets[sheet, False], sheets[sheet, True], strict=True), 1):
         if any(
             isinstance(cell, str) and cell.startswith("=") and value is None and '""' not in cell
-            for cell, value in zip(typed, values, strict=False)
+            for cell, value in zip(formulas, values, strict=False)
         ):
             raise DataError(
                 f"Row {number} of {name} has a formula with no stored result. "
@@ -227,6 +228,7 @@ def _split(text: str, delimiter: str | None, name: str) -> tuple[list[list[objec
         raise DataError(
             f"Line {len(rows) + 1} of {name} cannot be read ({error}). Look for an unmatched quotation mark."
         ) from None
+    # Some cell spans lines. If it holds a whole row's worth of delimiters, its quotation mark was left open.
     if reader.line_num > len(rows):
         for number, row in enumerate(rows, 1):
             if len(row) > 1 and any(
@@ -244,7 +246,10 @@ def _filled(row: list[object]) -> int:
 
 
 def _find_table(rows: list[list[object]], header: int | None, name: str, delimiter: str | None) -> pd.DataFrame:
-    """The cells under the header, indexed by their row numbers in the file."""
+    """The cells under the header, without footnotes or totals, indexed by their row numbers in the file.
+
+    `header` is the user's row number for it, and `name` the file's name. `delimiter` is None for a workbook.
+    """
     numbered = [
         (number, row)
         for number, row in enumerate(rows, 1)
@@ -320,6 +325,7 @@ def _has_numeric_headings(first: list[object], body: list[list[object]]) -> bool
     """Whether a row of words and numbers is a header: its numbers rise, and a word is unlike the cells below it."""
 
     def shape(cell: object) -> str:
+        """A cell's text with each number as 0, so that "dish 1" and "dish 2" are alike."""
         return re.sub(r"[\d.,+-]+", "0", str(cell).strip().lower())
 
     numbers = [float(str(cell).replace(",", ".")) for cell in first if re.fullmatch(r"\s*\d+([.,]\d+)?\s*", str(cell))]
@@ -343,7 +349,7 @@ def _is_word(cell: object) -> bool:
 
 
 def _wide(rows: list[list[object]]) -> list[int]:
-    """The positions of the rows that are about as wide as the table."""
+    """The positions of the rows that are about as wide as the table, whose width is the rows' upper quartile."""
     filled = [_filled(row) for row in rows]
     width = sorted(filled)[len(rows) * 3 // 4]
     return [k for k, cells in enumerate(filled) if cells >= max(width - 1, min(width, 2))]
@@ -354,24 +360,24 @@ def _stacked_headers(numbered: list[tuple[int, list[object]]]) -> list[int]:
 
     A later block has a header if it starts with other words above numbers, or repeats the first header's numbers.
     """
-    if not numbered or numbered[-1][0] - numbered[0][0] < len(numbered):
+    if not numbered or numbered[-1][0] - numbered[0][0] < len(numbered):  # no blank row lies between them
         return []
     blocks: dict[int, list[tuple[int, list[object]]]] = {}
     for k in _wide([row for _, row in numbered]):
         blocks.setdefault(numbered[k][0] - k, []).append(numbered[k])  # the key grows at each blank row
     if len(blocks) < 2:
         return []
-    ((first, top), *_), *later = blocks.values()
-    times = [cell for cell in top if _is_number(cell)]
+    ((first_header_number, first_header), *_), *later = blocks.values()
+    numeric_headings = [cell for cell in first_header if _is_number(cell)]
 
     def is_header(row: list[object], below: list[object]) -> bool:
-        if len(times) > 2 and times == [cell for cell in row if _is_number(cell)]:
+        if len(numeric_headings) > 2 and numeric_headings == [cell for cell in row if _is_number(cell)]:
             return any(map(_is_word, row))
         above_numbers = [cell for cell, under in zip(row, below, strict=False) if _is_number(under)]
-        return row != top and len(above_numbers) > 1 and all(map(_is_word, above_numbers))
+        return row != first_header and len(above_numbers) > 1 and all(map(_is_word, above_numbers))
 
     starts = [block[0][0] for block in later if len(block) > 1 and is_header(block[0][1], block[1][1])]
-    return [first, *starts] if starts else []
+    return [first_header_number, *starts] if starts else []
 
 
 def _header_position(rows: list[list[object]]) -> int | None:
@@ -390,4 +396,5 @@ def _header_position(rows: list[list[object]]) -> int | None:
         return wide[0]
     if not above:
         return None
+    # Prefer a row that is no comment, then the fullest, then the first.
     return max(above, key=lambda k: (not str(rows[k][0]).startswith("# "), _filled(rows[k]), -k))

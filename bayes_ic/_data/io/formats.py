@@ -39,6 +39,7 @@ def expanded(raw: bytes, name: str) -> tuple[bytes, str]:
     """The content and name of the file inside a compressed one. Any other file is returned as it is."""
     opener = next((opener for mark, opener in _COMPRESSIONS.items() if raw.startswith(mark)), None)
     try:
+        # Text can begin with "BZh" too, so a bzip2 file must also have the mark of its first block.
         if opener is not None and not (opener is bz2.open and raw[4:10] != b"1AY&SY"):
             stream = opener(io.BytesIO(raw))
             inner = re.sub(r"(?i)\.(gz|bz2|xz)$", "", name)
@@ -49,7 +50,7 @@ def expanded(raw: bytes, name: str) -> tuple[bytes, str]:
                 for member in archive.namelist()
                 if not member.endswith("/") and not member.startswith("__MACOSX")
             ]
-            if "[Content_Types].xml" in members or "mimetype" in members:
+            if "[Content_Types].xml" in members or "mimetype" in members:  # a workbook, not an archive
                 return raw, name
             if len(members) != 1:
                 raise DataError(

@@ -69,6 +69,7 @@ def _warn_of_partial_labels(column: Column, present: list[float]) -> None:
         )
         return
     spread = max(unlabelled) - min(unlabelled)
+    # A code stands apart if it is negative while no measurement is, or is above them all by more than their range.
     apart = [code for code in labelled if code < 0 <= min(unlabelled) or code - max(unlabelled) > max(spread, 1)]
     if apart:
         described = ", ".join(f"{code:g} ({column.labels[code]!r})" for code in apart[:5])

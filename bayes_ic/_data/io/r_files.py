@@ -56,6 +56,7 @@ def _plain(name: str, vector: RValue) -> list[Column]:
 
 
 def _by_column(name: str, vector: RValue, values: pd.Series) -> Iterator[tuple[str, pd.Series]]:
+    """The heading and values of a vector, or of each column of a matrix, which R stores column by column."""
     shape = vector.attributes["dim"].values().tolist() if "dim" in vector.attributes else [len(values)]
     width = math.prod(shape[1:])
     if width == 1:

@@ -69,6 +69,11 @@ class _Parser(ParserXDR):
     def parse_R_object(
         self, reference_list: Any = None, bytecode_rep_list: Any = None, info_int: Any = None
     ) -> RObject:
+        """Read the next object. The bytes of a type that rdata would refuse are consumed here, and it gets the rest.
+
+        R's format starts each object with an integer of flags, whose low byte is its type. Some types take a place in
+        the list of references, by which later objects point back at them.
+        """
         references = [] if reference_list is None else reference_list
         if info_int in _IN_BYTECODE:
             return super().parse_R_object(references, bytecode_rep_list, info_int)

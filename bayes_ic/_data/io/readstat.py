@@ -73,6 +73,8 @@ def _stata_values(name: str, values: pd.Series, display: str) -> pd.Series:
     match = re.match(r"%-?(?:t([cCdwmqhyb])|d)(.*)", display)
     if match is None:
         return values
+    # Stata counts from 1960, in milliseconds (c, C), days, weeks, months, quarters or half-years. A y is the year
+    # itself.
     unit = match[1] or "d"
     counts = values.to_numpy(float)
     if unit == "b":
@@ -80,6 +82,7 @@ def _stata_values(name: str, values: pd.Series, display: str) -> pd.Series:
         return values
     if unit in "cC":
         only_clock = re.fullmatch(r"(?:HH|Hh|hH|hh|MM|mm|SS|ss|\.s+|[aApP]\.?[mM]\.?|[:._ ])+", match[2])
+        # A format with only a clock, on values of under a year, shows a duration.
         if only_clock and not (np.abs(counts) > 1000 * DAY * 366).any():
             return pd.Series(counts / 1000 / DAY)
         return as_dates(counts / 1000, _SAS_EPOCH)

@@ -46,7 +46,11 @@ class Causes:
 
 
 def _no_causes(table: Table, name: str, texts: list[str], with_event: set[int], gives_status: bool) -> set[str]:
-    """The values that stand for no event: 0 and the like, and a label such as "Alive" that no event has."""
+    """The values that stand for no event: 0 and the like, and a label such as "Alive" that no event has.
+
+    `texts` has the column's distinct values, and `with_event` the positions of those that some event has. If the column
+    also `gives_status`, every value that no event has counts.
+    """
     codes = table.codes.get(name, {})
     unused = set(texts) - {texts[k] for k in with_event if k >= 0}
     labels = {text for text in unused if gives_status or codes.get(text) == 0 or _NO_EVENT.search(text)}

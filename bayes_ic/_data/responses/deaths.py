@@ -58,6 +58,7 @@ class _Schedule:
 
 def _close_before_first_visit(intervals: Intervals, schedule: _Schedule) -> bool:
     """Whether several intervals end, at different times, well before anybody was first seen event-free."""
+    # "Well before" is under 3/4 of the first such time, and under half of the lower quartile of the widths.
     too_early = min(0.75 * intervals.left[intervals.left > 0].min(), 0.5 * np.quantile(schedule.widths, 0.25))
     return len(np.unique(intervals.right[intervals.right < too_early])) >= 2
 
@@ -73,13 +74,14 @@ def _close_between_visits(intervals: Intervals, schedule: _Schedule) -> bool:
     bounds = np.sort(np.append(lefts, events.right))
 
     def count_quiet(times: Array) -> int:
+        """How many of these times have few other bounds near them. Distances are in usual gaps between visits."""
         gaps = schedule.usual_gaps(times)
-        near, further, around = (
+        near, within_wider, within_a_gap = (
             np.searchsorted(bounds, times + share * gaps, "right") - np.searchsorted(bounds, times - share * gaps) - 1
             for share in (0.08, 0.4, 1.0)
         )
-        sparse = near + 0.5 < 0.04 * around  # under half of what evenly spread bounds would give
-        small_visit = near > 1 + 0.4 * further
+        sparse = near + 0.5 < 0.04 * within_a_gap  # under half of what evenly spread bounds would give
+        small_visit = near > 1 + 0.4 * within_wider  # a tight cluster, twice as dense as its surroundings
         return int(np.sum(sparse & ~small_visit))
 
     quiet_rights = count_quiet(events.right[schedule.widths < 0.85 * schedule.gaps])
@@ -88,6 +90,7 @@ def _close_between_visits(intervals: Intervals, schedule: _Schedule) -> bool:
     quiet_lefts = count_quiet(np.sort(lefts))
     if quiet_rights / len(events.right) < 2 * quiet_lefts / len(lefts) + _LEAST_SHARE:
         return False
+    # A one-sided binomial test: are more of the quiet bounds right bounds than their share of all bounds would give?
     return bool(special.bdtrc(quiet_rights - 1, quiet_lefts + quiet_rights, len(events.right) / len(bounds)) < _LEVEL)
 
 
@@ -97,14 +100,17 @@ def _close_too_soon(schedule: _Schedule) -> bool:
     An event seldom falls in a short gap, so the density of short widths is at most in proportion to the width. Their
     squares are then no smaller than uniform, which is tested by Fisher's sum of logarithms.
     """
-    widths = schedule.widths / schedule.gaps
-    regular = np.mean(np.abs(widths - 1) < 0.3) > 0.5
-    if not regular or np.sum(widths < 0.35) < max(_LEAST_DEATHS, _LEAST_SHARE * len(widths)):
+    relative_widths = schedule.widths / schedule.gaps
+    # The gaps are regular if most are within 30% of the usual one. Widths below that range are short, and enough of
+    # them must be in its lower half.
+    regular = np.mean(np.abs(relative_widths - 1) < 0.3) > 0.5
+    if not regular or np.sum(relative_widths < 0.35) < max(_LEAST_DEATHS, _LEAST_SHARE * len(relative_widths)):
         return False
-    short = np.sort(widths[widths < 0.7]) / 0.7
-    alike = np.max(np.searchsorted(short, 1.25 * short) - np.arange(len(short)))
-    if alike > 2 + 0.35 * len(short):  # these subjects follow a second, shorter schedule
+    short = np.sort(relative_widths[relative_widths < 0.7]) / 0.7
+    largest_cluster = np.max(np.searchsorted(short, 1.25 * short) - np.arange(len(short)))
+    if largest_cluster > 2 + 0.35 * len(short):  # these subjects follow a second, shorter schedule
         return False
+    # For n uniform squares, -2 sum(log(short^2)) is chi-squared on 2 n degrees of freedom.
     return bool(special.chdtrc(2 * len(short), -4 * np.log(short).sum()) < _LEVEL)
 
 
@@ -138,25 +144,29 @@ def until_next_visit(intervals: Intervals, weights: Array) -> Intervals:
 
 
 def _column_of_deaths(unused: pd.DataFrame, intervals: Intervals) -> str | None:
-    """The name of a column that holds times of death, if some intervals end at those times."""
+    """The name of a column that holds times of death, if some intervals end at those times.
+
+    Such a column equals several right bounds and is later than others. Either it is named for death and empty for some
+    subjects, or a 0/1 column that is named for death is 1 in nearly all the rows where it equals the bound.
+    """
     if not any(_DEATH_NAME.search(str(name)) for name in unused.columns):
         return None
     numbers = unused.select_dtypes(["number", "bool"], exclude="timedelta")
-    named = [k for k, name in enumerate(numbers.columns) if _DEATH_NAME.search(str(name))]
-    if not named or len(unused) != len(intervals.left):
+    named_for_death = [k for k, name in enumerate(numbers.columns) if _DEATH_NAME.search(str(name))]
+    if not named_for_death or len(unused) != len(intervals.left):
         return None
     values = numbers.to_numpy(float, na_value=np.nan)
-    within = intervals.event & ~intervals.exact
-    flags = [values[:, k] == 1 for k in named if np.isin(values[:, k], (0, 1)).all()]
+    bracketed = intervals.event & ~intervals.exact
+    death_flags = [values[:, k] == 1 for k in named_for_death if np.isin(values[:, k], (0, 1)).all()]
     for k, name in enumerate(numbers.columns):
         times = values[:, k]
-        closes = within & np.isclose(times, intervals.right, rtol=TIE, atol=0)
-        if closes.sum() < max(_LEAST_DEATHS, _LEAST_SHARE * within.sum()) or not (times > intervals.right).any():
+        ends_there = bracketed & np.isclose(times, intervals.right, rtol=TIE, atol=0)
+        if ends_there.sum() < max(_LEAST_DEATHS, _LEAST_SHARE * bracketed.sum()) or not (times > intervals.right).any():
             continue
-        only_deaths = k in named and not np.isfinite(times).all()
-        dead = only_deaths or any(flag[closes].mean() > 0.9 and not flag.all() for flag in flags)
+        only_deaths = k in named_for_death and not np.isfinite(times).all()
+        dead = only_deaths or any(flag[ends_there].mean() > 0.9 and not flag.all() for flag in death_flags)
         # Where all times are rounded to the visits, a death can share its time with a visit.
-        if dead and np.isin(intervals.right[closes], intervals.left).mean() < 0.9:
+        if dead and np.isin(intervals.right[ends_there], intervals.left).mean() < 0.9:
             return str(name)
     return None
 

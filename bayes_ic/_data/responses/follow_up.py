@@ -152,6 +152,7 @@ def _gaps_in_outcome(table: Table, response: Response, roles: Roles) -> dict[str
     statuses = response.reads("dead") if "dead" in columns else response.status_columns
     if len(statuses) == 1 and "total" not in columns:
         status = table.frame[statuses[0]]
+        # The complete rows have one status, and the incomplete ones add another or an empty cell.
         if status[~incomplete].nunique() == 1 < status.nunique(dropna=False):
             table.refuse(
                 incomplete,

@@ -55,23 +55,24 @@ class Intervals:
 
 def settle_ties(*columns: Array) -> list[Array]:
     """Give times that differ only by rounding error one value, across all the columns."""
-    if len(columns) > 1 and not columns[-1].any():  # entry times, as a rule
+    if len(columns) > 1 and not columns[-1].any():  # a shortcut for entry times that are all 0
         return [*settle_ties(*columns[:-1]), np.zeros(len(columns[-1]))]
     times = np.concatenate(columns)
     ordered = np.sort(times)
+    # Keep the finite times other than 0. Any that is negligible beside their median becomes 0.
     first, negative, positive, last = np.searchsorted(ordered, [np.finfo(float).min, 0, np.nextafter(0, 1), np.inf])
     ordered = np.append(ordered[first:negative], ordered[positive:last])
     if len(ordered):
         times[np.abs(times) < 1e-14 * abs(ordered[len(ordered) // 2])] = 0.0
         gaps = np.diff(ordered)
-        joins = np.flatnonzero((gaps > 0) & (gaps <= TIE * ordered[1:]))
-        if len(joins):  # each run of near neighbours takes the value of its first
-            lower = ordered[joins]
-            old = ordered[joins + 1]
-            begins = np.append(True, lower[1:] != old[:-1])
-            position = pd.Index(old).get_indexer(times)
+        near_pairs = np.flatnonzero((gaps > 0) & (gaps <= TIE * ordered[1:]))
+        if len(near_pairs):  # each run of near neighbours takes the value of its first
+            lower = ordered[near_pairs]
+            upper = ordered[near_pairs + 1]
+            begins_run = np.append(True, lower[1:] != upper[:-1])
+            position = pd.Index(upper).get_indexer(times)
             moved = np.flatnonzero(position >= 0)
-            times[moved] = lower[begins][np.cumsum(begins) - 1][position[moved]]
+            times[moved] = lower[begins_run][np.cumsum(begins_run) - 1][position[moved]]
     return np.split(times, np.cumsum([len(column) for column in columns])[:-1])
 
 
@@ -101,6 +102,7 @@ def warn_of_codes(table: Table, name: str, right: Array, left: Array) -> None:
     if largest in CODES:
         coded = right == largest
         rest = max(right[right < largest].max(initial=0), left[np.isfinite(left)].max(initial=0))
+        # It stands far beyond all other times, or several rows have it while nobody is right-censored.
         if largest > 1.5 * rest or (largest > 99 and coded.sum() > 2 and not np.isinf(right).any()):
             warn(
                 f"Column {name!r} is {largest:.0f} in {table.where(coded)}, which looks like a code. It is read as a "
@@ -142,7 +144,7 @@ def _apply_status(table: Table, response: Response, left: Array, right: Array) -
     left_name = names["left"]
     right_name = names["right"]
     kinds, binary = read_kinds(table, response)
-    doubtful = not binary and may_be_one_and_two(table, names["status"], kinds, left, right)
+    may_be_r_coding = not binary and may_be_one_and_two(table, names["status"], kinds, left, right)
     left, right, wrong = bounds_by_kind(left, right, kinds, binary)
     table.refuse(
         wrong,
@@ -150,7 +152,7 @@ def _apply_status(table: Table, response: Response, left: Array, right: Array) -
         "An exact or one-sided row holds one time, in either bound or in both, and an interval holds two. In a "
         f"status of only 0 and 1, an event needs {right_name!r}. Correct the rows, or the coding of the status.",
     )
-    if doubtful:
+    if may_be_r_coding:
         warn(
             f"The status {names['status']!r} holds only 1 and 2, which are read as exact and left-censored, so "
             "nobody is right-censored. If 1 is censored and 2 is the event, as is usual in R, write "

@@ -137,6 +137,7 @@ def read_panel(
         covariate_row = np.where(rows.first | (source == "same_row"), rows.order, np.roll(rows.order, 1))
         episodes = Episodes(rows.subject, start, rows.time, covariate_row).take(kept)
     else:
+        # One row stands for the subject: the first with complete covariates, if there is one.
         incomplete = table.frame[covariates].isna().any(axis=1).to_numpy()[rows.order]
         first_complete = rows.order[np.lexsort((incomplete, rows.subject))][rows.first]
         episodes = Episodes(np.arange(len(single_visit)), panel.entry, panel.left, first_complete)

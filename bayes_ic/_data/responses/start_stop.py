@@ -95,6 +95,7 @@ def _joins_periods(column: pd.Series, intervals: Intervals) -> bool:
         codes = pd.factorize(column)[0]
     except TypeError:  # cells such as lists identify nobody
         return False
+    # For speed, look at the rows of at most about `_IDS_SAMPLED` values.
     rows = np.flatnonzero((codes >= 0) & (codes % (codes.max() // _IDS_SAMPLED + 1) == 0))
     rows = rows[np.lexsort((intervals.entry[rows], codes[rows]))]
     joins = _joins(intervals.take(rows))[np.diff(codes[rows]) == 0]

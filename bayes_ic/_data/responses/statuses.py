@@ -190,6 +190,7 @@ def warn_of_survivors(name: str, total: str) -> None:
 
 
 def _warn_of_censoring_flag(table: Table, name: str, values: Array) -> None:
+    """Warn if a status's name, or its label for 1, suggests that 1 marks the censored and not the events."""
     word = str(table.frame[name].iloc[int(np.argmax(values == 1))]).strip().lower()
     suspect = _SHORT_FOR_CENSORED.fullmatch(name) or _names_no_event(name) or _names_no_event(word)
     if suspect and (values == 1).any() and word not in _OUTCOME_WORDS:
@@ -204,12 +205,13 @@ def read_kinds(table: Table, response: Response) -> tuple[Array, bool]:
     """Each row's kind of censoring, and whether the column only tells events from censored rows."""
     name = response.columns["status"]
     if "status" not in response.expressions:
+        # First try words such as "left" and "exact", and then numbers and words for yes and no.
         kinds, unknown = _by_word(table.frame[name], _kind)
-        worded = not unknown.any() and parse_numbers(table.frame[name])[1].any() and table.frame[name].dtype != bool
-        if not worded:
+        in_words = not unknown.any() and parse_numbers(table.frame[name])[1].any() and table.frame[name].dtype != bool
+        if not in_words:
             kinds, unknown = _column(table, name, _flag)
-        if worded or not np.isin(kinds, (0, 1)).all():
-            bad = ~np.isin(kinds, range(4)) if worded or not unknown.any() else _by_word(table.frame[name], _kind)[1]
+        if in_words or not np.isin(kinds, (0, 1)).all():
+            bad = ~np.isin(kinds, range(4)) if in_words or not unknown.any() else _by_word(table.frame[name], _kind)[1]
             table.refuse(
                 bad,
                 f"The status {name!r} is missing or unknown ({listing(table.frame[name][bad].unique(), 3)})",
@@ -225,19 +227,26 @@ def may_be_one_and_two(table: Table, name: str, kinds: Array, left: Array, right
     if set(np.unique(kinds)) != {EXACT, LEFT}:
         return False
     in_words = not _by_word(table.frame[name], _kind)[1].any() and parse_numbers(table.frame[name])[1].any()
+    # The bounds bear the reading out if the exact rows have equal bounds, and the others no positive left bound.
     borne_out = np.where(kinds == EXACT, left == right, ~(left > 0)).all()
     return not (in_words or borne_out)
 
 
 def bounds_by_kind(left: Array, right: Array, kinds: Array, binary: bool) -> tuple[Array, Array, Array]:
-    """The bounds that the kinds make of two columns, and where the columns contradict them."""
+    """The left and right bounds that each row's kind of censoring makes of two columns, and a mask of contradictions.
+
+    An interval needs two different times. Any other kind needs one, in either column or in both, and a left-censored
+    row may also have 0 on the left. If `binary`, the kinds are only 1 for an event and 0 for right-censoring.
+    """
     has_left, has_right = (np.isfinite(bound) & (bound != 0) for bound in (left, right))
-    time = np.where(has_left, left, np.where(has_right | ~np.isfinite(left), right, left))
-    two = has_right & (has_left | (left == 0)) & (left != right)
+    single_time = np.where(has_left, left, np.where(has_right | ~np.isfinite(left), right, left))
+    has_two_times = has_right & (has_left | (left == 0)) & (left != right)
     if binary:
         kinds = np.where(kinds == 1, np.where(has_right & (left == right), EXACT, INTERVAL), RIGHT)
     wrong = np.where(
-        kinds == INTERVAL, ~has_right | (left == right), ~np.isfinite(time) | (two & (has_left | (kinds != LEFT)))
+        kinds == INTERVAL,
+        ~has_right | (left == right),
+        ~np.isfinite(single_time) | (has_two_times & (has_left | (kinds != LEFT))),
     )
-    low = np.select([kinds == INTERVAL, kinds == LEFT], [left, 0.0], time)
-    return low, np.select([kinds == INTERVAL, kinds == RIGHT], [right, np.inf], time), wrong
+    low = np.select([kinds == INTERVAL, kinds == LEFT], [left, 0.0], single_time)
+    return low, np.select([kinds == INTERVAL, kinds == RIGHT], [right, np.inf], single_time), wrong

@@ -136,6 +136,7 @@ class VisitRows:
     def varies(self, column: pd.Series) -> Array:
         """A mask of the rows whose value is present and differs from the subject's first value."""
         codes = pd.factorize(column)[0][self.order]
+        # The rows are reversed, so that a subject's first value is the last to be assigned.
         present = np.flatnonzero(codes >= 0)[::-1]
         first = np.full(len(self.ids), -1)
         first[self.subject[present]] = codes[present]
@@ -222,6 +223,7 @@ def read_visits(
     if changing and source is not None:
         episodes = _episodes_until(rows, entry, end, source)
     else:
+        # One row stands for the subject: the first with complete covariates, if there is one within follow-up.
         incomplete = table.frame[covariates].isna().any(axis=1).to_numpy()[rows.order]
         first_complete = rows.order[np.lexsort((incomplete, after_end, rows.subject))][rows.first]
         episodes = Episodes(np.arange(len(entry)), entry, end, first_complete)
@@ -263,9 +265,9 @@ def _overruled(
     rows: VisitRows, name: str, status: Array, confirmed: Array, entry: Array, screening: Screening
 ) -> Array:
     """The status at each visit, with the truth in its place wherever a gold standard's results tell it."""
-    ill = rows.time >= rows.earliest(confirmed == 1)[rows.subject]
+    known_ill = rows.time >= rows.earliest(confirmed == 1)[rows.subject]
     rows.refuse_rows(
-        ill & (confirmed == 0),
+        known_ill & (confirmed == 0),
         f"{name!r} is 0 after an earlier 1",
         "A gold standard does not err, and the event happens once. Correct it, or leave it empty where none was made.",
     )
@@ -274,9 +276,9 @@ def _overruled(
         f"{name!r} is already 1 at entry",
         "A subject must be event-free at entry: remove those subjects, or give the model prevalent='1'.",
     )
-    event_free = rows.time <= rows.latest(confirmed == 0, np.full(len(entry), -np.inf))[rows.subject]
+    known_event_free = rows.time <= rows.latest(confirmed == 0, np.full(len(entry), -np.inf))[rows.subject]
     examined = ~np.isnan(status) | ~np.isnan(confirmed)
-    return np.where(examined & (ill | event_free), ill, status)
+    return np.where(examined & (known_ill | known_event_free), known_ill, status)
 
 
 def _outcome(
@@ -288,7 +290,11 @@ def _outcome(
     results: Results | None,
     confirmations: Results | None,
 ) -> Intervals:
-    """The interval that ends at each subject's first positive result, with what `screening` needs besides."""
+    """The interval that ends at each subject's first positive result.
+
+    Under `screening` it also says whether the event was found or ruled out at entry, and carries the test's `results`
+    and a gold standard's `confirmations`. `name` is the status column's, for messages.
+    """
     right = rows.earliest(status == 1)
     found = right <= entry
     negative = (status == 0) & (rows.time < right[rows.subject])
