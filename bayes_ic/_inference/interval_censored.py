@@ -33,13 +33,19 @@ _CANCELS = 1e-6
 
 
 def _integral(law: Tensor, near: Tensor, far: Tensor) -> Tensor:
-    """The log probability between two points, by quadrature of a density that falls away from `near`."""
+    """The log probability between two points, by quadrature of a density that falls away from `near`.
+
+    The rule is Takahasi and Mori's exp-sinh one, in a `distance` d on (0, infinity) whose unit is the length over which
+    the density decays. For a finite width w, a node lies d / (1 + d / w) from `near`, so `shrink` squared is the
+    Jacobian. The nodes are constants, and the gradient is in the parameters of `law` alone.
+    """
     near = disconnected_grad(near)
     far = disconnected_grad(far)
     finite = ~pt.isinf(far)
     sign = pt.sign(far - near)
     width = pt.switch(finite, pt.abs(far - near), 1.0)
     size = pt.abs(near) + pt.abs(support_point(law)) + 1e-3
+    # A finite difference just inside the interval gives the slope of the log density.
     nudge = sign * 1e-3 * pt.minimum(size, pt.switch(finite, width, size))
     log_slope = pt.abs((pm.logp(law, near + 2 * nudge) - pm.logp(law, near + nudge)) / nudge)
     decay_length = disconnected_grad(
@@ -48,6 +54,7 @@ def _integral(law: Tensor, near: Tensor, far: Tensor) -> Tensor:
     along_nodes = (slice(None), *[None] * near.ndim)
     distance = decay_length * _NODES[along_nodes]
     shrink = 1 / (1 + finite * distance / width)
+    # Both branches are the same point, measured from the nearer end to keep its digits.
     points = pt.switch(
         finite & (distance > width), pt.switch(finite, far, 0) - sign * width * shrink, near + sign * distance * shrink
     )
@@ -91,6 +98,7 @@ def _log_probability(law: Tensor, left: Tensor, right: Tensor) -> Tensor:
             for end in (left, right)
         ]
         return pt.switch(empty, -np.inf, pt.logaddexp(*sides))
+    # F(right) - F(left) is used unless F(right) is below exp(-15), far in the left tail, or the two nearly cancel.
     subtractable = (log_cdf_right > -15) & (log_cdf_right - log_cdf_left > _CANCELS)
     log_cdf_left = log_cdf(left, subtractable)
     log_cdf_right = pt.switch(subtractable, log_cdf(right, subtractable), 0.0)
@@ -113,6 +121,7 @@ class _Bounds(SymbolicRandomVariable):
 
     @classmethod
     def rv_op(cls, law: Any, entry: Tensor, visits: Any, *, size: Any = None) -> Tensor:
+        """Return the visits on either side of a drawn event time, or without visits that time twice."""
         size = normalize_size_param(size)
         if rv_size_is_none(size):
             size = implicit_size_from_params(law, entry, visits, ndims_params=[0, 0, 1])
@@ -122,14 +131,17 @@ class _Bounds(SymbolicRandomVariable):
             if _has_late_entry(entry)
             else change_dist_size(law, size)
         )
+        # Placeholders for the inner graph of the variable, in the order of its inputs.
         inputs = [pt.as_tensor(variable).type() for variable in (law, drawn, entry, visits)]
         time = inputs[1][..., None]
-        since = inputs[2]
+        entry_time = inputs[2]
         schedule = inputs[3]
         if visits.type.shape[-1] == 0:
             left = right = inputs[1]
         else:
-            left = pt.maximum(pt.switch(schedule < time, schedule, pt.switch(time > 0, 0, -np.inf)).max(axis=-1), since)
+            left = pt.maximum(
+                pt.switch(schedule < time, schedule, pt.switch(time > 0, 0, -np.inf)).max(axis=-1), entry_time
+            )
             right = pt.switch(schedule >= time, schedule, np.inf).min(axis=-1)
         return cls(inputs=inputs, outputs=[pt.stack([left, right], axis=-1)])(law, drawn, entry, visits)
 

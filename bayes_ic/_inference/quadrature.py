@@ -97,6 +97,7 @@ class Integrated(Node):
         for _ in range(60):
             gap = np.minimum(width / 2, 0.5)
             up, down = self._log_integrand(theta, np.array([centre + gap, centre - gap]))
+            # No width exceeds twice the spread, and no step exceeds 2. A step below 0.15 widths is not worth taking.
             curvature = np.fmax((2 * height - up - down) / gap**2, 0.25 / spread**2)
             step = np.clip(np.nan_to_num((up - down) / (2 * gap) / curvature), -2, 2)
             old_width = width
@@ -104,6 +105,7 @@ class Integrated(Node):
             step[np.abs(step) < 0.15 * width] = 0
             if not step.any() and (np.abs(np.log(width / old_width)) < 1).all():
                 break
+            # Backtrack in the groups whose integrand would fall.
             for _ in range(8):
                 reached = self._log_integrand(theta, centre + step)
                 worse = reached < height

@@ -67,6 +67,8 @@ class Derivatives:
                     total = total + part
                     continue
                 (top, bottom), (left, right) = ranges
+                # The zeros that would pad this block out to the two ranges. A negative margin means that it lies
+                # outside.
                 margins = [(top - rows[0], rows[1] - bottom), (left - columns[0], columns[1] - right)]
                 if min(*margins[0], *margins[1]) >= 0:
                     total = total + np.pad(part, margins)

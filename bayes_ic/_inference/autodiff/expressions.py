@@ -158,6 +158,7 @@ class Expressions:
     def _result(self, function: Function, operands: tuple[Expression, ...], by: tuple[int, ...]) -> Expression:
         """Return the result of a call that is the derivative in the operands numbered `by`."""
         places = range(len(operands))
+        # The order in which the function returns them: (), then (0,), (1,), ..., then (0, 0), (0, 1), ...
         results = [each for order in range(3) for each in itertools.combinations_with_replacement(places, order)]
         result = self._step(_item, (self._step(function, operands), self.expression(results.index(by))))
         self._results[result] = function, operands, by

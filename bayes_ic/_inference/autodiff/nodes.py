@@ -98,6 +98,7 @@ class Linear(Node):
 
     def value(self, theta: Array) -> Array:
         own = theta[..., slice(*self.columns)]
+        # Where several points share these parameters, one row of values serves them all.
         if own.ndim > 1 and (own == own[0]).all():
             own = own[:1]
         values = (self.matrix @ own.T).T if isinstance(self.matrix, Factored) else np.dot(own, self.matrix.T)
@@ -152,6 +153,7 @@ class Span(Node):
         return totals[self.stop] - totals[self.start]
 
     def backward(self, trace: Trace, adjoint: Array, into: Derivatives) -> None:
+        # A parameter's derivative is the sum of the adjoints of the runs that have started and not yet stopped.
         changes = np.bincount(self.start, adjoint, self.length + 1) - np.bincount(self.stop, adjoint, self.length + 1)
         into.gradient[slice(*self.columns)] += np.cumsum(changes)[:-1]
 
@@ -165,6 +167,8 @@ class Span(Node):
             return {self.columns: ((steps >= self.start[:, None]) & (steps < self.stop[:, None])).astype(float)}
         if not len(active):  # SciPy does not check the indices below, and would write outside an empty result
             return {self.columns: sparse.csr_array((self.size, 0))}
+        # `passed[k]` counts the active steps before k. A row has -1 at the last one before its start, and +1 at the
+        # last one before its stop. Where there is none, the entry is 0.
         passed = np.cumsum(np.bincount(active + 1, minlength=self.length + 1), dtype=np.int32)
         ends = np.empty(2 * self.size, np.int32)
         signs = np.empty(2 * self.size)
@@ -240,6 +244,8 @@ class Apply(Node):
                 node.backward(child, adjoint * first, into)
                 leaves[node] = child
         if into.wants_hessian and trace.second:
+            # The chain rule: f_km (d input k / d one) (d input m / d other) weights each pair of leaves. Only half of
+            # the symmetric Hessian is kept, so the terms with k = m are halved.
             slopes = [_slopes(node, child) for node, child in zip(self.inputs, trace.children, strict=True)]
             half = adjoint / 2
             for (k, m), second in trace.second.items():

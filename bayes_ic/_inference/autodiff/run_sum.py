@@ -99,6 +99,7 @@ class RunSum(Node):
     def backward(self, trace: Trace, adjoint: Array, into: Derivatives) -> None:
         values = self._values(trace)
         adjoints = {node: np.zeros(node.size) for node in self.inputs}
+        # For a product a b in argument k, the derivative in a is f_k b summed by subject, and in b it is f_k a by row.
         for k, of_subjects, of_rows in self._products:
             adjoints[of_subjects] += adjoint * self.runs.by_subject(trace.first[k], values[of_rows])
             adjoints[of_rows] += self.runs.by_row(trace.first[k], adjoint * values[of_subjects])
@@ -118,7 +119,11 @@ class RunSum(Node):
     def _add_like_pairs(
         self, trace: Trace, adjoint: Array, jacobians: Mapping[Node, Jacobian], into: Derivatives
     ) -> None:
-        """Add the Hessian's part from pairs of the subjects' nodes, and from pairs of the table's."""
+        """Add the Hessian's part from pairs of the subjects' nodes, and from pairs of the table's.
+
+        For products a b and c d with the second derivative f'', the pair (a, c) has the weight f'' b d summed by
+        subject, and (b, d) has f'' a c summed by row. A product paired with itself counts half.
+        """
         values = self._values(trace)
         weights: dict[tuple[Node, Node], Any] = defaultdict(float)
         for one, other, second in self._curved_pairs(trace):
@@ -138,12 +143,14 @@ class RunSum(Node):
         """Add the Hessian's part from pairs of a node of the subjects and a node of the table."""
         values = self._values(trace)
 
-        def add(cells: Array, of_subjects: Node, weights: Array, of_rows: Node, row_weights: Array | float) -> None:
+        def add(by_term: Array, of_subjects: Node, weights: Array, of_rows: Node, row_weights: Array | float) -> None:
+            """Add J_subjects' diag(weights) D diag(row_weights) J_rows, where D (subjects, rows) holds `by_term`."""
             for rows, tall in jacobians[of_subjects].items():
                 for columns, small in jacobians[of_rows].items():
-                    by_row = self.runs.by_row(cells, dense(tall).T * weights)
+                    by_row = self.runs.by_row(by_term, dense(tall).T * weights)
                     into.add_block(rows, columns, by_row * row_weights @ dense(small))
 
+        # A product a b has the mixed derivative 1, which the function's first derivative multiplies.
         for product in self._products:
             add(trace.first[product.argument], product.of_subjects, adjoint, product.of_rows, 1.0)
         for *pair, second in self._curved_pairs(trace):

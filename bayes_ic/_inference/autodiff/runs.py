@@ -1,6 +1,8 @@
 """A sparse matrix in which each subject has a run of neighbouring rows of a small table.
 
 Each pair of a subject and a row is a cell. The cells' values are held in one array, in the order of the subjects.
+Subject i has those from `pointers[i]` to `pointers[i + 1]`, as in the CSR format, and its first row is `firsts[i]`.
+Factors `of_subjects` are shaped (lines, subjects) and those `of_rows` (lines, rows). A line is one set of factors.
 """
 
 from __future__ import annotations
@@ -16,6 +18,7 @@ from ..._helpers.types import Array
 
 @compiled
 def _products(firsts: Array, pointers: Array, of_subjects: Array, of_rows: Array, cells: Array) -> None:
+    """Add to each cell its subject's factor times its row's, summed over the lines."""
     for subject in range(len(firsts)):
         run = cells[pointers[subject] : pointers[subject + 1]]
         for line in range(len(of_rows)):
@@ -27,6 +30,7 @@ def _products(firsts: Array, pointers: Array, of_subjects: Array, of_rows: Array
 
 @functools.partial(compiled, fastmath={"reassoc"})  # so that several terms are added at once
 def _by_subject(firsts: Array, pointers: Array, cells: Array, of_rows: Array, sums: Array) -> None:
+    """Write to `sums`, shaped (subjects, lines), each subject's sum of its cells times their rows' factors."""
     for subject in range(len(firsts)):
         run = cells[pointers[subject] : pointers[subject + 1]]
         for line in range(len(of_rows)):
@@ -39,6 +43,7 @@ def _by_subject(firsts: Array, pointers: Array, cells: Array, of_rows: Array, su
 
 @compiled
 def _by_row(firsts: Array, pointers: Array, cells: Array, of_subjects: Array, sums: Array) -> None:
+    """Add to `sums`, shaped (lines, rows), each row's sum of its cells times their subjects' factors."""
     for subject in range(len(firsts)):
         run = cells[pointers[subject] : pointers[subject + 1]]
         for line in range(len(sums)):

@@ -17,6 +17,7 @@ Rows = tuple[Array, Array, Array]
 
 @compiled
 def _add_sparse(left: Rows, weights: Array, right: Rows, out: Array) -> None:
+    """Add left' diag(weights) right to `out`, for two sparse matrices."""
     left_starts, left_columns, left_values = left
     right_starts, right_columns, right_values = right
     for row in range(len(weights)):
@@ -29,6 +30,7 @@ def _add_sparse(left: Rows, weights: Array, right: Rows, out: Array) -> None:
 
 @compiled
 def _add_dense(left: Rows, weights: Array, right: Array, out: Array) -> None:
+    """Add left' diag(weights) right to `out`, for a sparse `left` and a dense `right`."""
     starts, columns, values = left
     for row in range(len(weights)):
         for j in range(starts[row], starts[row + 1]):

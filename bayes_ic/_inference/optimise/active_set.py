@@ -111,7 +111,12 @@ class StepProblem:
     def _step(
         self, theta: Array, trace: Trace, gradient: Array, active: Array, free: Array, damping: float = 0
     ) -> tuple[Array, Array]:
-        """Return the Newton step within the bounds, for the free coefficients and for the active jumps."""
+        """Return the Newton step within the bounds, for the free coefficients and for the active jumps.
+
+        It maximises the quadratic model over non-negative jumps by an active-set method, as in Lawson and Hanson's
+        non-negative least squares. `free` and `active` hold positions among the coefficients and the jumps. `damping`
+        adds to the diagonal of the jumps' information.
+        """
         of_terms, cross, of_sums = self._information(theta, trace, active)
         of_terms = of_terms[np.ix_(free, free)]
         cross = cross[:, free]
@@ -126,17 +131,18 @@ class StepProblem:
         kept = np.ones(len(active), bool)
         current = jumps
         while True:
+            # Block elimination: solve for the kept sums, and then for the coefficients by the Schur complement.
             merge = _merging_matrix(kept)
             merged = merge @ np.column_stack([linear_in_sums, cross])
             solved = _solver(of_sums if kept.all() else merge @ (merge @ of_sums).T)(merged)
             change = np.zeros(len(free))
             if len(free):
-                profile = of_terms - merged[:, 1:].T @ solved[:, 1:]
-                if damping < 1 and (profile.diagonal() < -np.abs(of_terms.diagonal())).any():
+                schur = of_terms - merged[:, 1:].T @ solved[:, 1:]
+                if damping < 1 and (schur.diagonal() < -np.abs(of_terms.diagonal())).any():
                     # Steps that only the covariates tell apart have no curvature while the coefficients are zero.
                     return self._step(theta, trace, gradient, active, free, max(1e-3, 10 * damping))
-                unit = 1 / np.sqrt(np.maximum(np.abs(profile.diagonal()), 1e-30 / self.scale[free] ** 2))
-                root = unit[:, None] * inverse_root(profile * unit * unit[:, None])
+                unit = 1 / np.sqrt(np.maximum(np.abs(schur.diagonal()), 1e-30 / self.scale[free] ** 2))
+                root = unit[:, None] * inverse_root(schur * unit * unit[:, None])
                 change = root @ (root.T @ (linear_in_terms - merged[:, 1:].T @ solved[:, 0]))
             target = np.zeros(len(active))
             target[kept] = np.diff(solved[:, 0] - solved[:, 1:] @ change, prepend=0)
@@ -146,6 +152,7 @@ class StepProblem:
             # Walk towards the solution as far as the bounds allow, and drop what then reaches zero.
             reach = np.full(len(active), np.inf)
             reach[negative] = current[negative] / (current - target)[negative]
+            # A large problem drops a quarter of its negative jumps at once, to save solves.
             dropped_at_once = negative.sum() // 4 if len(active) > _LARGEST_DENSE else 0
             length = np.partition(reach, dropped_at_once)[dropped_at_once]
             kept &= reach > length
@@ -164,6 +171,7 @@ class StepProblem:
             active = _active_steps(theta[self.terms :], gradient[self.terms :])
             step = np.zeros(len(theta))
             step[free], step[self.terms + active] = self._step(theta, trace, gradient, active, free)
+            # The gain that the step promises to first order. The step is capped, and then halved until it delivers.
             gain = float(gradient @ step)
             if abs(gain) < 100 * TOLERANCE:
                 converged = True

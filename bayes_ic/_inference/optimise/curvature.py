@@ -82,6 +82,7 @@ def dense_curvature(optimum: Optimum, leading: int, region: Region, scale: Array
     """
     theta = optimum.point
     held = _held(theta, optimum.gradient, region, scale)
+    # The columns of `basis` are the moves that keep each held weight on its bound, which is -min(x'b) if additive.
     basis = np.eye(len(theta))
     for lift in region.lifts:
         basis[np.intersect1d(held, lift.weights), : lift.rows.shape[1]] = -lift.rows[lift.effects(theta).argmin()]
@@ -90,5 +91,6 @@ def dense_curvature(optimum: Optimum, leading: int, region: Region, scale: Array
     factor, least = covariance_factor(information[leading:, leading:])
     cross = factor.T @ information[leading:, :leading]
     nuisance = basis[:, leading:] @ factor
+    # The Schur complement I_11 - I_12 inv(I_22) I_21, where 1 is the leading parameters and 2 the others.
     profile = information[:leading, :leading] - cross.T @ cross
     return Curvature(profile, basis[:, :leading] - nuisance @ cross, lambda: nuisance, least, len(held))

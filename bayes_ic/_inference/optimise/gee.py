@@ -31,6 +31,7 @@ def _working_correlation(kind: str, residuals: Array, weights: Array) -> tuple[f
     if kind == "exchangeable":
         alpha = float(np.clip(moments[lags > 0].mean(), -_MAX_CORRELATION / (size - 1), _MAX_CORRELATION))
         return alpha, np.where(lags > 0, alpha, 1)
+    # AR(1): minimise the sum of (alpha^lag - correlation)^2 on a grid, and refine by the root of its slope.
     products = moments[lags > 0]
     powers = lags[lags > 0]
 
@@ -101,6 +102,7 @@ def solve(
         converged = bool(change < tolerance)
         if converged or not np.isfinite(change):
             break
+        # Under a link no linear predictor moves by more than 2. The step is halved until the fit is no worse.
         step /= 1 if mean is None else max(1, change / 2)
         sum_of_squares = weights @ (residuals**2).sum(axis=1) * (1 + 1e-13)
         for _ in range(_MAX_HALVINGS):

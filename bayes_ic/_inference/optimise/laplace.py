@@ -69,6 +69,7 @@ def _flattens(objective: Objective, optimum: Optimum, root: Array, term: int) ->
     """
     step = np.zeros(len(optimum.point))
     step[: len(root)] = 0.1 * root @ root[term] / np.linalg.norm(root[term])
+    # A fall of 5 is a thousand times what a quadratic log-likelihood would lose.
     return any(objective.evaluate(optimum.point + sign * step)[0] < optimum.value - 5 for sign in (1, -1))
 
 
@@ -76,8 +77,9 @@ def _unbounded_parameters(objective: Objective, optimum: Optimum, root: Array, l
     """Return a mask of the coefficients and spreads whose maximum likelihood estimate is infinite.
 
     Along a direction in which the likelihood only flattens out, Newton's method stops where there is almost no
-    curvature left, or runs out of iterations far from zero. Sizes and standard errors are in units of an ordinary
-    size for each parameter.
+    curvature left, or runs out of iterations far from zero. Sizes and standard errors are in units of an ordinary size
+    for each parameter. The thresholds are rules of thumb. `root` is a factor of the covariance, and `least` the least
+    eigenvalue of the information scaled to a unit diagonal.
     """
     leading = objective.parameters.leading_block
     scale = leading.of(objective.parameters.scale)
@@ -152,6 +154,8 @@ def _problems(
         ], True
     relative_errors = np.linalg.norm(curvature.nuisance(), axis=1) / np.maximum(objective.scale, np.abs(optimum.point))
     if curvature.least <= FLAT or (relative_errors > 1e3).any():
+        # Undetermined weights still count as converged. A family's undetermined shape, which must be positive, does
+        # not.
         finite = not len(parameters.region.positive)
         return [
             "The data do not determine the whole baseline: it has more parameters than the visit times can tell "
@@ -182,6 +186,7 @@ def _profile_information(objective: Objective, optimum: Optimum, root: Array) ->
             total -= profiled.value
         return total
 
+    # Along the columns of `root`, a second difference is d' I d. With d = (d_j + d_k) / sqrt(2) it gives I_jk too.
     whitened = np.diag([second_difference(column) for column in with_progress(root.T, "Profiling")])
     for j, k in with_progress(list(itertools.combinations(range(leading), 2)), "Profiling pairs"):
         both = second_difference((root[:, j] + root[:, k]) / np.sqrt(2))

@@ -69,7 +69,8 @@ def _face(normals: Array, slack: Array, gradient: Array) -> tuple[Array, Array]:
     """Return a mask of the constraints that the gradient presses on, and an orthonormal basis of moves along them.
 
     At a maximum on a bound only the curvature within this face is that of a maximum. The whole Hessian may be
-    indefinite, and mending it would spoil the step (Bertsekas, 1982).
+    indefinite, and mending it would spoil the step (Bertsekas, 1982). Constraint k is normals[k] @ move >= -slack[k].
+    It is pressed on if it has no slack and a positive Lagrange multiplier, which non-negative least squares estimates.
     """
     norms = np.linalg.norm(normals, axis=1)
     pressed = (slack <= 1e-9 * norms) & (norms > 0)
@@ -141,6 +142,7 @@ def _leave_saddle(
     """
     curvatures, directions = np.linalg.eigh(moves.T @ hessian @ moves)
     if len(curvatures) and curvatures[-1] > 1e-6:
+        # Try steps of 1, 1/4, 1/16 and so on, both ways along the eigenvector of the largest curvature.
         for length in np.outer(4.0 ** -np.arange(6), [1, -1]).ravel():
             reached = _move(evaluate, region, theta, length * moves @ directions[:, -1], np.empty(0, int), 1)
             if reached[0] > value + 1e-9:
@@ -161,10 +163,12 @@ def _newton_step(
     """Return the Newton step of the `free` parameters within the region, and what constrains it.
 
     The other values are a basis of the free parameters' allowed moves, the parameters that the gradient holds on their
-    bounds, and those that the step takes to their bounds. `rows` lists the rows of an additive hazard whose
-    constraints are in use, and is extended in place by any that the step would take below zero.
+    bounds, and those that the step takes to their bounds. `rows` lists the rows of an additive hazard whose constraints
+    are in use, and is extended in place by any that the step would take below zero. `floor` is the least curvature that
+    any direction is given.
     """
     size = len(theta)
+    # `unit` scales the Hessian to a unit diagonal. A parameter without curvature takes a little from its gradient.
     curvature = np.maximum(np.abs(hessian.diagonal()), 1e-6 * np.abs(gradient) / scale + 1e-30 / scale**2)
     unit = 1 / np.sqrt(curvature[free])
     normals, bounded = region.normals(size, rows)
@@ -187,7 +191,11 @@ def _newton_step(
 
 
 def _within_reach(excess: Callable[[Array], float], theta: Array, step: Array, length: float) -> float:
-    """Return the share of a step to try, which is at most `length`, or 0 if the search is running away."""
+    """Return the share of a step to try, which is at most `length`, or 0 if the search is running away.
+
+    `excess` is above 1 at points too far out to mean anything. From such a point only a step back inwards is taken.
+    From any other, the step is halved until it ends within `_MOST_EXCESS`.
+    """
     ahead = excess(theta + length * step)
     if ahead <= 1:
         return length

@@ -104,6 +104,7 @@ class Objective:
         """Return a start, moved where needed so that no prior density is zero at it."""
         parameters = self.parameters
         start = start.copy()
+        # A coefficient outside its prior's support moves just inside it, by at most a quarter of its ordinary size.
         for k, prior in parameters.general.items():
             law = prior._law()
             if not law.low < start[k] < law.high:
@@ -112,12 +113,14 @@ class Objective:
         for k, spread in zip(parameters.spread_block.indices, parameters.spreads, strict=True):
             if spread.name in parameters.given:
                 start[k] = spread.internal(NUMPY, parameters.given[spread.name]._law().inside)
+        # A baseline's reported parameter that has a prior, such as its shape, starts at a typical point of that prior.
         theta = self.theta(start).copy()
         for block in {block.name: block for block, _, _ in parameters.named}.values():
             given = {at: np.array(prior._law().inside) for owner, at, prior in parameters.named if owner is block}
             values = np.array(block.report.internal(NUMPY, given, list(block.of(theta)), theta), float)
             logged = self.smoothed & block.of(parameters.logged)
             start[block.indices] = np.where(logged, np.log(np.where(logged, values, 1)), values)
+        # Weights start a tenth above the bound that keeps an additive hazard non-negative.
         start[self.region.bounded] = np.maximum(start[self.region.bounded], 1.1 * self.region.floors(start))
         return start
 
@@ -128,6 +131,7 @@ class Objective:
         """
         optimum = self._newton(start, fixed)
         laws = {k: prior._law() for k, prior in self.parameters.general.items()}
+        # Hold the coefficients that are at such a corner, maximise over the rest, and release one if a nudge gains.
         for _ in range(3 * len(laws)):
             nearest = {k: law.corner(optimum.point[k], self.scale[k]) for k, law in laws.items()}
             corners = {k: at for k, at in nearest.items() if at is not None}

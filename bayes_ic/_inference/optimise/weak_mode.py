@@ -64,7 +64,8 @@ def _lags(objective: Objective, mode: Array, block: BaselineBlock) -> Iterator[A
 def longest_lags(objective: Objective, mode: Array, level: float) -> list[Array]:
     """Return a `theta` whose lags are the longest that a likelihood-ratio test allows, if it allows any.
 
-    Confidence limits stretch to it. Each baseline is tested by itself.
+    Confidence limits stretch to it. Each baseline is tested by itself. A lag is a first stretch of time with a hazard
+    of zero.
     """
     lagged = [block for block in objective.parameters.blocks if block.jumps is not None and block.jumps.lag]
     if not (lagged and objective.smoothed):
@@ -73,9 +74,9 @@ def longest_lags(objective: Objective, mode: Array, level: float) -> list[Array]
     def loglik(point: Array) -> float:
         return objective.likelihood.evaluate(objective.theta(point))[0]
 
-    least = loglik(mode) - special.ndtri((1 + level) / 2) ** 2 / 2
+    lowest_allowed = loglik(mode) - special.ndtri((1 + level) / 2) ** 2 / 2
     extreme = mode.copy()
     for block in lagged:
-        longest = next((point for point in _lags(objective, mode, block) if loglik(point) >= least), mode)
+        longest = next((point for point in _lags(objective, mode, block) if loglik(point) >= lowest_allowed), mode)
         extreme[block.positions] = block.of(longest)
     return [objective.theta(extreme)]

@@ -72,6 +72,7 @@ def positive_weights(
     The running totals of the weights times their widths are the coefficients of the cumulative hazard.
     """
     widths = block.curve.widths if isinstance(block.curve, PolynomialCurve) else 1.0
+    # Under an additive hazard the bound is -x'b for the row x with the lowest hazard. Otherwise it is zero.
     lowest = lift.rows[lift.effects(mode).argmin()]
     terms = slice(lift.rows.shape[1])
     excess = mode[block.indices] + lowest @ mode[terms]
@@ -90,6 +91,7 @@ def feasible_draws(
 ) -> Array:
     """Return draws within the region, from normal deviations about a mode. Both are shaped (draws, parameters)."""
     draws = mode + offsets
+    # A positive parameter is drawn on the log scale, by the delta method. The clip only prevents overflow.
     for k in region.positive:
         draws[:, k] = mode[k] * np.exp(np.clip(offsets[:, k] / mode[k], -50, 50))
     for k in spreads.indices:  # a variance's errors are nearer normal than its logarithm's

@@ -271,6 +271,7 @@ class Parameters:
 
 def _default_priors(block: BaselineBlock) -> list[tuple[str, Array, GroupPrior]]:
     """Return the name, positions in `u` and default prior of each group of a baseline's parameters."""
+    # The level is a log rate, centred on the crude one. Both it and any log shapes have weakly informative normals.
     level = "baseline_level", block.indices[:1], Prior("Normal", mu=np.log(block.rate), sigma=2.5)
     if isinstance(block.curve, ParametricCurve):
         kinds = ["baseline_shape", *(f"baseline_{name}" for name in block.curve.names[2:])]

@@ -55,12 +55,13 @@ class Report:
         else:
             self.names = ["rate"] if constant else _weight_names(curve)
             self.positive = np.full(curve.size, subject.link != "additive")
-        # How the linear predictor acts: it adds to the hazard, multiplies it, or stretches time.
-        self._acts = np.array([subject.link == "additive", subject.link in ("ph", "po"), subject.link == "aft"], float)
+        # Each is 1 or 0, for whether the linear predictor adds to the hazard, multiplies it, or stretches time.
+        link = subject.link
+        self._switches = np.array([link == "additive", link in ("ph", "po"), link == "aft"], float)
 
     def values(self, fitted: Tensor, thetas: Tensor, xp: Namespace = NUMPY) -> list[Tensor]:
         """Return columns of the reported values, from the block's `fitted` parameters along a last axis."""
-        added, log_ratio, log_time_ratio = (self.subject.eta(thetas)[..., None] * acts for acts in self._acts)
+        added, log_ratio, log_time_ratio = (self.subject.eta(thetas)[..., None] * on for on in self._switches)
         if isinstance(self.curve, ParametricCurve):
             arguments = (
                 self.curve.centre,
@@ -76,19 +77,21 @@ class Report:
         subject = self.subject
 
         def eta(factor: float) -> Node | float:
+            """Return the subject's linear predictor times 1, 0 or -1, as a number if no coefficient enters it."""
             if not subject.row or not factor:
                 return subject.shift * factor
             return subject.coefficients.times(np.array([subject.row]) * factor, np.array([subject.shift * factor]))
 
-        added, log_ratio, log_time_ratio = self._acts
+        adds, multiplies, stretches = self._switches
         if isinstance(self.curve, ParametricCurve):
             formula = list(self.curve.family.reported.values())[position]
-            return apply(formula, self.curve.centre, eta(log_ratio), eta(log_time_ratio), *fitted)
-        return apply(_weight, fitted[position], eta(added), eta(log_ratio - log_time_ratio))
+            return apply(formula, self.curve.centre, eta(multiplies), eta(stretches), *fitted)
+        # Stretching time by exp(eta) divides a constant hazard by it.
+        return apply(_weight, fitted[position], eta(adds), eta(multiplies - stretches))
 
     def internal(self, xp: Namespace, given: Mapping[int, Tensor], fitted: list[Tensor], theta: Tensor) -> list[Tensor]:
         """Return the `fitted` parameters, changed so that some reported ones have the values `given` by position."""
-        added, log_ratio, log_time_ratio = (self.subject.eta(theta) * acts for acts in self._acts)
+        added, log_ratio, log_time_ratio = (self.subject.eta(theta) * on for on in self._switches)
         if isinstance(self.curve, ParametricCurve):
             return self.curve.family.internal(xp, self.curve.centre, log_ratio, log_time_ratio, given, fitted)
         return [

@@ -51,6 +51,7 @@ def shrinkage(xp: Namespace, walk: Tensor, threshold: Tensor) -> Tensor:
 
 def walk_of(weights: Array, threshold: Array) -> Array:
     """Return the values of the walk that give these positive weights, by Newton's method from below."""
+    # With w = walk - log(threshold), solve w + 2 log(expit(w)) = wanted. The left side tends to w above and 3 w below.
     wanted = np.log(weights / threshold)
     walk = np.maximum(wanted, wanted / 3)
     for _ in range(8):

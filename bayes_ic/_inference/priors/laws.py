@@ -108,6 +108,7 @@ class Law:
         """Whether the density stays bounded towards the ends of its support."""
         for end, inward in ((self.low, 1), (self.high, -1)):
             if np.isfinite(end):
+                # The log density of a pole still rises between 1e-7 and 1e-13 of the way in from the end.
                 near, nearer = self.derivatives(end + inward * abs(self.inside - end) * np.array([1e-7, 1e-13]))[0]
                 if nearer > near + 1e-3:
                     return False

@@ -193,6 +193,7 @@ class Density:
         In its tails a t density is convex, which can leave a mode with next to no curvature. So with `concave`, each
         `independent` parameter has the curvature of the normal density that has the same slope at this point.
         """
+        # A group of k with nu degrees of freedom adds -(nu + k) / 2 log(nu + q), where q = sum(precision * offset^2).
         offset = point - self.mean
         scaled_offsets = self.member * self.precision * offset
         total = self.degrees + scaled_offsets @ offset

@@ -44,6 +44,7 @@ class RootScale:
         """Return `u` and the log of the Jacobian's determinant up to a constant, for one point or for each of many."""
         if not self:
             return point, np.zeros(())
+        # walk = 2 log(softplus(x)), whose slope has the logarithm x - softplus(x) - log(softplus(x)), plus a constant.
         masked = point * self._rooted
         root = softplus(xp, masked)
         log_root = xp.log(root)
@@ -55,6 +56,7 @@ class RootScale:
         """Return the sampler's point at `u`, and there the Jacobian of `u` in the point."""
         walk = self._matrix @ u + self._offset
         root = np.exp(self._rooted * walk / 2)
+        # The inverse of softplus is x = root + log(1 - exp(-root)), and 1 - exp(-root) is the sigmoid of x.
         sigmoid = -np.expm1(-root)
         point = np.where(self._rooted, root + np.log(sigmoid), walk)
         return point, self._inverse * np.where(self._rooted, 2 * sigmoid / root, 1)

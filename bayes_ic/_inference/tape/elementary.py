@@ -38,6 +38,7 @@ def exponentials(x: Array, out: Array, size: int, less: float) -> None:
         series = 0.0
         for j in range(len(_EXP_SERIES)):
             series = series * r + _EXP_SERIES[j]
+        # 2^k, made by writing k plus the bias of 1023 into a double's exponent bits.
         power = np.int64((np.float64(rounded).view(np.int64) + 1023) << 52).view(np.float64)
         out[i] = power * (r + r * r * series) + (power - less)
     for i in range(size if extremes else 0):

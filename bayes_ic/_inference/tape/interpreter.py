@@ -25,7 +25,10 @@ def _dots(vector: Array, matrix: Array, out: Array, size: int, length: int) -> N
 
 @inner_sum
 def _sum_runs(vector: Array, runs: Array, out: Array) -> None:
-    """Add each run of a vector's entries to its place in `out`."""
+    """Add each run of a vector's entries to its place in `out`.
+
+    `runs` holds the number of runs, then each run's start and its place, and then the last run's end.
+    """
     for k in range(runs[0]):
         total = 0.0
         for i in range(runs[2 * k + 1], runs[2 * k + 3]):

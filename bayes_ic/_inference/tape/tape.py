@@ -34,6 +34,7 @@ def repeated_rows(columns: Iterable[Array], size: int) -> tuple[Array, Array] | 
         numbers = pd.factorize(numbers * size + pd.factorize(column, use_na_sentinel=False)[0])[0]
         if 2 * (numbers.max(initial=0) + 1) > size:
             return None
+    # Rows are numbered in order of first appearance, so a new row is one that raises the running maximum.
     return np.flatnonzero(np.diff(np.maximum.accumulate(numbers), prepend=-1)), numbers
 
 
@@ -109,6 +110,7 @@ class Recorded:
         size = matrix.shape[1]
         if self.values is not None:
             return self.tape.constant(self.values @ matrix)
+        # Entries that are copies of one another are multiplied once, by the sum of their rows of the matrix.
         if self.rows is not None and (repeated := repeated_rows([self.rows], self.size)):
             firsts, numbers = repeated
             return self[firsts] @ np.column_stack([np.bincount(numbers, column) for column in matrix.T])
@@ -200,6 +202,7 @@ class Tape:
     def elementwise(self, kind: int, *operands: Operand) -> Recorded:
         """Record an elementwise operation, on the distinct rows of its operands if those are few."""
         size, vectors = self._broadcast(operands)
+        # Sums and products are tried in both orders for a shortcut: two constants, x + 0 or x * 1, or a scalar operand.
         orders = [vectors, vectors[::-1]] if kind in (kinds.ADD, kinds.MUL) else []
         for one, other in orders:
             if one.values is not None and other.values is not None:
