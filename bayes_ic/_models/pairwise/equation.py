@@ -58,6 +58,7 @@ class PairEquations(Equations):
         covariates = self.covariates.matrix[self.rows] / spread
         pairs = PairSums(left, right, strata, covariates)
         units = self._units()
+        # The pairs inside each independent unit, which the covariances must not count twice.
         within = None
         if units is not None:
             within = PairSums(left, right, units * (strata.max() + 1) + strata, covariates), units
@@ -118,6 +119,7 @@ def _find_root(pairs: PairSums, terms: int, labels: list[str]) -> tuple[Array, A
     zero = np.zeros(terms + 1)
     problems = []
     comparable, ordered, _ = pairs.objective(LOGISTIC, zero, zero)[3]
+    # If every comparable pair is ordered, the intercept is infinite and every weight is 1.
     gamma = np.append(np.zeros(terms), np.inf)
     if ordered < comparable:
         # Equation 7 also tends to zero at infinity. The logistic estimate starts it near the true root.
@@ -191,6 +193,7 @@ def _jackknife(sums: Array, jacobians: Array, jacobian: Array, beta: Array) -> A
     scores = sums.copy()
     if np.isfinite(beta[-1]):  # leaving out a unit that alone decides the follow-up parameter does not move it
         follow_up = terms
+        # Such a unit holds over half of that parameter's information.
         decisive = without[:, follow_up, follow_up] / jacobian[follow_up, follow_up] < 0.5
         without[decisive, follow_up, :] = 0
         without[decisive, :, follow_up] = 0

@@ -68,7 +68,7 @@ class Pooled:
         specification = PHSpecification(formula="interval(left, right) ~ 1", baseline=Spline(), weights="count")
         choices = Choices(by_visits=True) if stiff else self.cohort.choices  # a saved fit keeps these knots too
         problem = specification.describe(specification.read(frame, choices)).regression
-        return problem, problem.maximise(problem.objective(False)).point
+        return problem, problem.maximise(problem.objective(weak=False)).point
 
     def refit_npmle(self, times: Array) -> Refit:
         """Return a function that refits the NPMLE to other frequencies, and gives its survival at these times."""
@@ -87,7 +87,7 @@ class Pooled:
         curve = problem.hazard.blocks[0].curve
 
         def refit(counts: Array) -> tuple[Array, bool]:
-            optimum = Objective(Likelihood(terms, counts, len(start)), problem.parameters, False).maximise(start)
+            optimum = Objective(Likelihood(terms, counts, len(start)), problem.parameters, weak=False).maximise(start)
             return np.exp(-curve.cumulative(optimum.point[None], times[None, None])[0, 0]), optimum.converged
 
         return refit
@@ -184,6 +184,7 @@ class PseudoEquations(Equations):
         link = read_link(self.link)
         cohort = self.values.cohort
         whole = self.values.whole
+        # A link that is applied to the pseudo-values themselves leaves a linear regression, which None stands for.
         mean = None if self.inside or link.linear else link.inverse
         with np.errstate(all="ignore"):
             start = np.append(np.zeros(self.parameters.coefficients.size), link.forward(np.clip(whole, 0.01, 0.99)))

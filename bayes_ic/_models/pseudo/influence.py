@@ -126,10 +126,13 @@ def choose_breaks(sample: Sample, times: Array) -> list[float]:
     weights = sample.weights[intervals.event]
     frequencies = np.maximum(np.floor(sample.weights), 1)
     seen = np.unique(np.append(intervals.left, right))
+    # Rules of thumb: the cube root of the events for the number of quantiles, and a least width that is half of the
+    # nearby intervals' at 200 events and shrinks slowly with more.
     number = int(np.clip(events ** (1 / 3), 2, _MOST_QUANTILES))
     least_share = np.clip(0.5 * (events / 200) ** -0.25, 0.15, 0.6)
     edges = [0.0]
     for candidate in (*times[::-1], *_candidate_breaks(sample, number)):
+        # The nearest time at which somebody was seen.
         time = seen[np.searchsorted((seen[1:] + seen[:-1]) / 2, candidate)]
         around = (left <= time) & (time <= right)
         median = weighted_quantiles((right - left)[around], weights[around], np.array(0.5)) if around.any() else 0
@@ -173,7 +176,7 @@ class _PooledHazards:
         cuts = self._exits.stretches.cuts
         edges = np.concatenate([[0], cuts[cuts < horizon], [horizon]])
         nodes, weights = (array.ravel() for array in gauss_legendre(edges[:-1], edges[1:], _NODES))
-        return self.incidence(thetas, nodes, False) @ weights[:, None] / horizon
+        return self.incidence(thetas, nodes, averaged=False) @ weights[:, None] / horizon
 
 
 def _for_knots(cohort: Cohort, of_cause: Array) -> BaselineSample:
@@ -193,18 +196,20 @@ def from_hazards(sample: Sample, times: Array, averaged: bool, spline: bool) -> 
     estimated at zero stay there.
     """
     pooled = _PooledHazards(sample, Spline() if spline else Piecewise(choose_breaks(sample, times)))
-    objective = pooled.problem.objective(False)
+    objective = pooled.problem.objective(weak=False)
     optimum = pooled.problem.maximise(objective)
     theta = optimum.point
     free = np.flatnonzero(theta > 1e-9 * objective.scale)
     information = optimum.information[np.ix_(free, free)]
     unit = 1 / np.sqrt(np.abs(information.diagonal()) + 1e-300)
     curvatures, vectors = np.linalg.eigh(information * unit * unit[:, None])
+    # The estimate's gradient by central differences, along the eigenvectors of the scaled information.
     steps = 1e-4 * theta[free]
     moves = np.eye(len(theta))[free] * steps[:, None]
     values = pooled.incidence(np.vstack([theta, theta + moves, theta - moves]), times, averaged)
     above, below = np.split(values[1:], 2)
     slopes = vectors.T @ ((above - below) * (unit / (2 * steps))[:, None])
+    # A pseudo-inverse leaves out the flat directions. It is a problem if over 5% of the gradient lies along one.
     determined = curvatures > 100 * FLAT
     directions = np.zeros((len(theta), len(times)))
     directions[free] = unit[:, None] * vectors[:, determined] @ (slopes[determined] / curvatures[determined, None])

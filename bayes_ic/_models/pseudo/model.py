@@ -310,6 +310,7 @@ def _percentiles(pooled: Pooled, masses: pd.DataFrame) -> Array:
     grid = np.linspace(0, pooled.distinct.last, 2000)
     cumulative_hazard = spline.hazard.blocks[0].curve.cumulative(point[None], grid[None, None])[0, 0]
     smooth = np.append(grid, np.inf)[np.searchsorted(cumulative_hazard, -np.log1p(-np.array(_PERCENTILES)))]
+    # A smooth percentile is used only where the NPMLE is strictly between 0 and 1.
     return np.where((smooth >= right[0]) & (smooth < right[-1]), smooth, right[chosen])
 
 
@@ -319,6 +320,7 @@ def _choose_times(pooled: Pooled, times: ArrayLike | None) -> tuple[Array, list[
     ends = masses["right"].to_numpy()
     if len(ends) < 2:
         raise DataError("All the intervals overlap, so the pooled curve is 0 or 1 at every time. Check the response.")
+    # A usable time lies from the NPMLE's first jump to before its last, and within the data.
     last = min(ends[-1], pooled.npmle.times[-3])
     excluding = "but not including " if last == ends[-1] else ""
     usable = f"Pass times= from {ends[0]:g} up to {excluding}{last:g}."

@@ -147,6 +147,7 @@ class PseudoFit(EquationFit):
             bounds = "0 to 1" if argument == "times" else "0 to the horizon"
             remedy = "Use link='ph' or 'po' for predictions." if argument == "times" else "Stay within the data."
             warn(f"This link predicts {_NAMES[quantity][0]} outside {bounds} for some rows. {remedy}")
+        # The rows are (estimate, lower, upper). The limits stay within 0 to 1, unless the estimate itself is outside.
         limits[1:] = np.clip(limits[1:], np.minimum(limits[0], 0), np.maximum(limits[0], 1))
         limits = values.natural(limits)
         limits[1:] = np.sort(limits[1:], axis=0)

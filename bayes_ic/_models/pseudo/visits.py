@@ -38,22 +38,26 @@ class _Scores:
     least: float
 
     def stand_out(self, cohort: Cohort) -> Array:
-        """Return which terms have a log ratio that is both large and significant."""
+        """Return which terms have a log ratio that is both large and significant.
+
+        The score test uses the robust variance, and score / information is the one-step estimate of the log ratio.
+        """
         weights = cohort.weights[:, None]
         if cohort.clusters is None:
             variance = (weights * self.scores**2).sum(axis=0)
         else:
             variance = (pd.DataFrame(weights * self.scores).groupby(cohort.clusters).sum().to_numpy() ** 2).sum(axis=0)
         total = np.abs(cohort.weights @ self.scores)
+        # Bonferroni's correction over the terms, two tails and two checks (the gaps and the end of follow-up).
         critical = -special.ndtri(_LEVEL / (4 * len(total)))
         informed = self.information > 1e-8
         return informed & (total > critical * np.sqrt(variance)) & (total > self.least * self.information)
 
 
-def _centred(values: Array, cells: Array, weights: Array) -> Array:
-    """Return the columns less their weighted means within each cell."""
-    sizes = np.maximum(np.bincount(cells, weights), 1e-300)
-    return values - np.column_stack([np.bincount(cells, weights * column) / sizes for column in values.T])[cells]
+def _centred(values: Array, groups: Array, weights: Array) -> Array:
+    """Return the columns less their weighted means within each group."""
+    sizes = np.maximum(np.bincount(groups, weights), 1e-300)
+    return values - np.column_stack([np.bincount(groups, weights * column) / sizes for column in values.T])[groups]
 
 
 def _gap_scores(cohort: Cohort, terms: Array, gaps: Array) -> _Scores:
@@ -68,10 +72,10 @@ def _gap_scores(cohort: Cohort, terms: Array, gaps: Array) -> _Scores:
         return _Scores(scores, np.zeros(terms.shape[1]), np.inf)
     starts = np.where(cohort.intervals.event, cohort.intervals.left, 0)[rows]
     periods = np.searchsorted(np.append(0, np.quantile(starts, np.arange(1, _PERIODS) / _PERIODS)), starts)
-    cells = cohort.strata[rows] * (_PERIODS + 1) + periods
+    stratum_periods = cohort.strata[rows] * (_PERIODS + 1) + periods
     weights = cohort.weights[rows]
-    centred = _centred(terms[rows], cells, weights)
-    log_gaps = _centred(np.log(gaps[rows, None]), cells, weights).round(10)
+    centred = _centred(terms[rows], stratum_periods, weights)
+    log_gaps = _centred(np.log(gaps[rows, None]), stratum_periods, weights).round(10)
     scores[rows] = centred * log_gaps
     variance = np.average(log_gaps[:, 0] ** 2, weights=weights)
     return _Scores(scores, weights @ centred**2, np.log(_LEAST_GAP_RATIO) + variance / 2)
@@ -88,11 +92,13 @@ def _dropout_scores(cohort: Cohort, terms: Array) -> _Scores:
         weights = cohort.weights[rows]
         ended = ~intervals.event[rows]
         last = np.unique(exits[rows], return_inverse=True)[1]
+        # Sums of 1, x and x^2 over the risk set at each exit time, which give the mean and variance of x there.
         columns = (np.ones(len(values)), *values.T, *values.T**2)
         sums = np.column_stack([np.bincount(last, weights * column) for column in columns])[::-1].cumsum(axis=0)[::-1]
         at_risk = np.maximum(sums[:, :1], 1e-300)
         means, squares = np.split(sums[:, 1:] / at_risk, 2, axis=1)
         hazard = np.bincount(last, weights * ended)[:, None] / at_risk
+        # Cox's score residual at b = 0: x - mean at the subject's own exit, less its integral against the hazard.
         expected = values * hazard.cumsum(axis=0)[last] - (means * hazard).cumsum(axis=0)[last]
         scores[rows] = ended[:, None] * (values - means[last]) - expected
         information += (at_risk * hazard * (1 - hazard) * (squares - means**2)).sum(axis=0)

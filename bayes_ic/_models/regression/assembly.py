@@ -121,6 +121,7 @@ def _with_changes(
     episodes = cohort.episodes.cut(part.timing.cuts)
     matrix = part.design(part.encode(None)[episodes.row], episodes.stop)
     intervals = spans.take(episodes.subject)
+    # The episodes that end after an event's left bound and have a successor. Those whose design then differs count.
     inside = np.flatnonzero(intervals.event & (episodes.stop > intervals.left * (1 + 2 * TIE)) & ~episodes.last)
     changes = episodes.take(inside[(matrix[inside] != matrix[inside + 1]).any(axis=1)])
     if len(changes.stop) and baseline.times == "minimal":

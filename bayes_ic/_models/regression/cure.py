@@ -49,7 +49,9 @@ def _if_susceptible(xp: Namespace, log_odds: Tensor, probability: Tensor) -> Ten
 def among_susceptible(intervals: Intervals, ends: Array, steps: bool) -> Intervals:
     """Intervals as the baseline of the susceptible sees them, if all of those have failed by each row's end.
 
-    An event whose interval reaches the end is certain to come, once the subject has lasted until its left bound.
+    An event whose interval reaches the end is certain to come, once the subject has lasted until its left bound. So it
+    is recoded as censored there. An exact time at the end is recoded only if the baseline has `steps`, as censored just
+    before that time. Whoever outlasts the end is cured, and is censored at entry so as to add nothing.
     """
     reaches_end = (intervals.right >= ends) & (steps | ~intervals.exact)
     left = np.where(reaches_end & intervals.exact, intervals.left * (1 - 3 * TIE), intervals.left)
@@ -88,6 +90,7 @@ class CureDistribution(Distribution):
     def log_probability(self, intervals: Intervals) -> Terms:
         entry = intervals.entry
         cured = ~intervals.event & (intervals.left >= self.ends)
+        # Three kinds of row: events, those censored after the end and so cured, and those censored before it.
         terms: Terms = []
         if len(rows := np.flatnonzero(intervals.event)):
             events = among_susceptible(intervals.take(rows), self.ends[rows], self.hazard.steps)
@@ -151,6 +154,7 @@ class Everybody(View):
     def cumulative(self, thetas: Array, profiles: Profiles, start: Times, times: Times) -> Array:
         log_odds = self.log_odds(thetas, profiles, start)
         hazard = self.susceptible.cumulative(thetas, profiles, start, times)
+        # -log(c + (1 - c) S_u), written as log1p(failed / surviving) to keep its digits when few have failed.
         failed = special.expit(-log_odds) * -np.expm1(-hazard)
         return np.log1p(failed / (special.expit(log_odds) + special.expit(-log_odds) * np.exp(-hazard)))
 
@@ -239,9 +243,11 @@ class Cure(Fraction):
         return lines
 
     def adjust_start(self, start: Array) -> None:
+        """Start with most of the censored as cured, and never with nobody."""
         start[self.part.coefficients.start] = special.logit(0.01 + 0.7 * self._censored)
 
     def cautions(self, curves: Curves, theta: Array) -> list[str]:
+        """Warn if the curve has no plateau: over 5% of the susceptible are event-free at 85% of the follow-up."""
         late = 0.85 * curves.cohort.intervals.last
         subjects = curves.subjects.in_new_groups(len(curves.effects.columns))
 

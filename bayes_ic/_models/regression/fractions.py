@@ -46,7 +46,8 @@ def mode_at_bound(
 ) -> Laplace | None:
     """The mode with one more block held at these values, unless its log-likelihood falls by more than `loss`.
 
-    If the estimate is `near` them already, the search goes on from there, and a negligible loss is allowed.
+    If the estimate is `near` them already, the search goes on from there, and a negligible loss is allowed. The
+    estimate's details list under "at bounds" the (position, value) pairs that are held already.
     """
     added = [[int(position), float(value)] for position, value in zip(block.indices, values, strict=True)]
     at_bounds = estimate.details.get("at bounds", []) + added
@@ -87,6 +88,7 @@ def profile_limit(
         fall = estimate.loglik - (optimum.value - objective.log_prior(optimum.point))
         return float(-np.log((1 - level) / 2) - fall), objective.theta(optimum.point)
 
+    # Step the log odds inwards from the bound until the limit is bracketed, and then find it by Brent's method.
     allowed = abs(estimated)
     for distance in (7.0, 4.0, 2.0, 0.0, -2.0, -6.0):
         if profile(distance)[0] < 0:
@@ -117,6 +119,7 @@ class Fraction(Wrapper):
         if estimate.converged or self.has_prior(problem, estimate.weak):
             return estimate
         block = self.part.coefficients
+        # Hold the intercept at the log odds that stand for zero, and the part's other coefficients at 0.
         null = mode_at_bound(problem, estimate, block, NOBODY * np.eye(block.size)[0])
         if null is None or not null.converged:
             return estimate
@@ -143,6 +146,7 @@ def _kinds_of_subject(covariates: Array) -> Array:
     rows = covariates[distinct_rows([covariates])[0]]
     if len(rows) <= _MOST_PROFILED:
         return rows
+    # Each column's extremes come first, then its median and outer deciles. Column 0 is the intercept.
     ranks = np.round(np.array([0, 1, 0.5, 0.1, 0.9]) * (len(rows) - 1)).astype(int)
     chosen = np.argsort(rows[:, 1:], axis=0, kind="stable")[ranks].ravel()
     return rows[list(dict.fromkeys(chosen))[:_MOST_PROFILED]]

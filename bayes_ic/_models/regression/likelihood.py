@@ -27,6 +27,7 @@ from ..._inference.problem import Problem
 from .components import Component, Scheme, Wrapper
 
 _PILOT = 6000
+"""The size of the subsample whose maximum starts the search in a sample at least eight times as large."""
 
 
 class RegressionProblem(HazardsProblem):
@@ -56,6 +57,7 @@ class RegressionProblem(HazardsProblem):
         return self.scheme.terms(self.distribution(self.curves.subjects), chosen)
 
     def start(self, objective: Objective) -> Array:
+        """A first guess, from a pilot fit for a large sample without priors, or with few jumps for a step function."""
         start = super().start(objective).copy()
         for component in self.components:
             component.adjust_start(start)
@@ -67,7 +69,10 @@ class RegressionProblem(HazardsProblem):
         """The maximum for a random part of a large sample, if it has an ordinary one."""
         size = len(self.weights)
         subjects = np.flatnonzero(np.random.default_rng(0).random(size) < _PILOT / size)
-        pilot = Objective(Likelihood(self.terms(subjects), self.weights, self.parameters.size), self.parameters, False)
+        pilot = Objective(
+            Likelihood(self.terms(subjects), self.weights, self.parameters.size), self.parameters, weak=False
+        )
+        # A rough maximum is enough: at most 10 iterations, until a step promises less than 0.1.
         with np.errstate(all="ignore"):
             found = maximise(pilot.evaluate, pilot.differentiate, start, pilot.scale, pilot.region, limits=(0.1, 10))
         return found.point if found.converged and (np.abs(found.point - start) < 3 * pilot.scale).all() else start
@@ -76,6 +81,7 @@ class RegressionProblem(HazardsProblem):
         """A start with as few positive steps as give every event some probability."""
         cohort = self.curves.cohort
         events = cohort.intervals.take(cohort.intervals.event)
+        # Each event needs a step in its range (low, high]. A chosen step takes the jumps since the one chosen before.
         low, high = self.hazard.passed(cohort.strata[cohort.intervals.event], survived_until(events), events.right)
         chosen = turnbull.pierce(low[high > low], high[high > low]) - 1
         steps = self.hazard.baselines
@@ -93,24 +99,28 @@ class RegressionProblem(HazardsProblem):
         return estimate
 
     def _check_separation(self, estimate: Laplace) -> None:
-        """Under these links a group without events need not send its coefficient to infinity.
+        """Mark the estimate as not converged if the covariates separate the outcomes, as in logistic regression.
 
+        Under proportional odds or additive hazards, a group without events need not send its coefficient to infinity.
         The baseline's shape or its bound stops it, at a value that means nothing.
         """
         parameters = self.parameters
         cohort = self.curves.cohort
         covariates = self.hazard.part.covariates
-        flat = np.array([k for k in parameters.coefficients.indices if k not in parameters.given], int)
-        suspect = (np.abs(estimate.point[flat]) > 2 * parameters.scale[flat]).any()
-        if not len(flat) or not (suspect or estimate.details["held"]):
+        without_prior = np.array([k for k in parameters.coefficients.indices if k not in parameters.given], int)
+        # The test is a linear programme, so it is run only if a coefficient is large or a weight is held on its bound.
+        large = (np.abs(estimate.point[without_prior]) > 2 * parameters.scale[without_prior]).any()
+        if not len(without_prior) or not (large or estimate.details["held"]):
             return
         intervals = cohort.intervals.take(cohort.episodes.subject)
-        standardised = (covariates.matrix / covariates.spread)[:, flat]
-        early = intervals.event & (intervals.left == intervals.entry)
-        separating = separating_terms(standardised, cohort.strata[cohort.episodes.subject], ~intervals.event, early)
+        standardised = (covariates.matrix / covariates.spread)[:, without_prior]
+        left_censored = intervals.event & (intervals.left == intervals.entry)
+        separating = separating_terms(
+            standardised, cohort.strata[cohort.episodes.subject], ~intervals.event, left_censored
+        )
         if separating.any():
             # Whether such a point also counts as cornered by the bound is a matter of rounding.
-            estimate.problems[:] = [unbounded(np.array(parameters.labels, object)[flat[separating]])]
+            estimate.problems[:] = [unbounded(np.array(parameters.labels, object)[without_prior[separating]])]
             estimate.converged = False
 
     def extremes(self, whole: Problem, estimate: Laplace, level: float) -> list[Array]:
@@ -129,6 +139,7 @@ class RegressionProblem(HazardsProblem):
         for node, weights, values, scores in self.likelihood.term_scores(optimum.state, directions):
             assert isinstance(node, Apply)
             if node.function is not survived:
-                passed = np.maximum(-np.expm1(values), 1e-16) if node.function is log_failure else 1
-                total += scores.T * (weights / passed) @ scores
+                # An interval's term is log(1 - exp(-H)), from which this recovers exp(-H). An exact time has H = 0.
+                survival_across = np.maximum(-np.expm1(values), 1e-16) if node.function is log_failure else 1
+                total += scores.T * (weights / survival_across) @ scores
         return total

@@ -38,6 +38,7 @@ def _at_earliest_entry(cohort: Cohort, names: list[str]) -> dict[str, Any]:
     for name in names:
         column = cohort.subjects.frame[name].iloc[order]
         steps = np.diff(column.to_numpy(float) if column.dtype.kind in "iuf" else pd.factorize(column)[0])
+        # It restates the entry if it varies, is the same for tied entries, and is monotone in the entry.
         if steps.any() and not steps[tied].any() and ((steps >= 0).all() or (steps <= 0).all()):
             values[name] = column.iloc[0]
     return values

@@ -89,6 +89,7 @@ class RegressionFit(OneEventFit):
             limits = each.low + (each.high - each.low) * uncertainty.interval(shares, level, "probability")[:, 0]
             error = table["se"].iloc[row]
             if any(position == held for held, _ in self._solution.estimate.details.get("at bounds", [])):
+                # `limits` is (estimate, lower, upper). An accuracy that is held at 1 keeps only its lower limit.
                 limits[[0, 2]] = 1.0
                 error = np.nan
             table.iloc[row] = limits[0], error, limits[1], limits[2]
@@ -260,14 +261,14 @@ def _trend_statistics(description: RegressionDescription) -> list[float]:
         replace(description.specification, priors=None), description.curves.effects, covariates, trends
     )
     problem = with_random_effects(regression)
-    objective = problem.objective(False)
+    objective = problem.objective(weak=False)
     slopes = np.array([regression.hazard.part.coefficients.indices[columns][-1] for columns in trends.columns.values()])
     null = restricted(problem, objective, slopes)
     curvature = objective.curvature(null)
     if description.curves.effects:  # groups may be too few for their scores' variance
-        mixing = efficient(curvature.information, slopes)
-        score = null.gradient @ curvature.directions @ mixing
-        variance = mixing.T @ curvature.information @ mixing
+        projection = efficient(curvature.information, slopes)
+        score = null.gradient @ curvature.directions @ projection
+        variance = projection.T @ curvature.information @ projection
         return [*(score**2 / np.abs(variance.diagonal())), quadratic_form(score, variance)]
     basis = np.hstack([curvature.directions, curvature.nuisance()])
     directions = basis @ efficient(regression.expected_information(null, basis), slopes)

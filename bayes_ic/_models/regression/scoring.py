@@ -74,6 +74,7 @@ class RegressionScoring(Scoring):
         return log_likelihood
 
     def unknown_status(self, records: Intervals, profiles: Profiles, target: Target, time: float) -> BySubject:
+        """For records whose interval holds `time`, the probability that the event had come by then."""
         if self.description.regression.wrappers or self.curves.main_hazard.steps:
             return super().unknown_status(records, profiles, target, time)
         # The same ratio in half the time: what came before the left bound cancels.

@@ -23,14 +23,19 @@ from ..components import Scheme
 from .windows import Delays
 
 _NEXT_TO_NONE = 1e-3
+"""If a smaller share of the fitted delays ends by the longest cutoff, the scale has run off to infinity."""
 _LEAST_SHARE_SEEN = 0.7
+"""With a smaller share, summaries of the delay are mostly extrapolation."""
 _LATE = 2 / 3
 _MOST_LATE = 0.01
 """A tail has died out if at most this share of the events comes in the last third of the longest cutoff."""
 
 
 class Cutoff(Scheme):
-    """The scheme of right truncation. `windows.cutoff` (subjects,) is infinite for a row that was not truncated."""
+    """The scheme of right truncation. `windows.cutoff` (subjects,) is infinite for a row that was not truncated.
+
+    `conditional` says that the baseline is flexible, so that curves are given an event by the `longest` cutoff.
+    """
 
     inner: Scheme
 
@@ -70,11 +75,13 @@ class Cutoff(Scheme):
         return float(np.mean(-np.expm1(-view.cumulative(theta[None], curves.subjects, curves.first, time))))
 
     def _share_seen(self, curves: Curves, theta: Array) -> float:
+        """The fitted share of all delays that end by the longest cutoff."""
         if np.isinf(self.longest):
             return 1.0
         return self._share_by(curves, HazardView(self.hazard, self.longest), theta, self.longest)
 
     def review(self, curves: Curves, problem: Problem, estimate: Laplace) -> Laplace:
+        """Mark a fit whose delays run off to infinity, or refit a conditional curve whose level is undetermined."""
         theta = problem.objective(estimate.weak).theta(estimate.point)
         vanishing = self._share_seen(curves, theta) < _NEXT_TO_NONE
         if self.conditional and not curves.parameters.terms:
@@ -98,12 +105,14 @@ class Cutoff(Scheme):
         held: Terms = []
         for block in self.hazard.blocks:
             integrals = block.curve.cumulative(np.eye(block.size), np.full((1, 1, 1), self.longest))[:, 0].T
+            # Any moderate level serves, so one that has drifted towards 0 or infinity is brought back.
             level = np.clip(integrals @ block.of(theta), 0.3, 3)
             held += pins(block, level, 1e-3 * level, integrals)
         pinned = problem.mode(estimate.weak, estimate.errors, held)
         return pinned if pinned.converged else estimate
 
     def cautions(self, curves: Curves, theta: Array) -> list[str]:
+        """Warn if much of the delay's distribution may lie beyond the longest cutoff."""
         if self.conditional:
             late = 1 - self._share_by(curves, curves.view(None), theta, _LATE * self.longest)
             if late <= _MOST_LATE:
@@ -114,6 +123,7 @@ class Cutoff(Scheme):
                 "mean and the percentiles describe the events that come by then, and so understate the whole delay. "
                 "To go further, assume a family such as LogNormal()."
             ]
+        # A share below `_NEXT_TO_NONE` gets no caution, since `review` reports that as a failure to converge.
         if _NEXT_TO_NONE <= (share := self._share_seen(curves, theta)) < _LEAST_SHARE_SEEN:
             return [
                 f"According to the fit, only {share:.0%} of delays end by the longest cutoff. The mean and the "

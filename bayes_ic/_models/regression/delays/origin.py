@@ -45,6 +45,7 @@ def _log_sum(xp: Namespace, probability: Tensor, certain: Tensor) -> Tensor:
 
 def _nodes(low: Array, high: Array, step: float) -> tuple[Array, Array, Array]:
     """For integrals over (low, high): each node's row, time and weight. `step` is a panel's width in cube roots."""
+    # Composite Gauss-Legendre in r = t^(1/3), so dt = 3 r^2 dr. The cap on panels bounds the memory.
     low = np.cbrt(low)
     lengths = np.cbrt(high) - low
     panels = np.ceil(np.minimum(lengths / step, 400)).astype(int)
@@ -87,6 +88,7 @@ class CalendarTime(Distribution):
         event = np.isfinite(right)
         parts: Terms = []
 
+        # Origins before the left bound. The nodes are the shortest delay, left - origin.
         row, shortest, weight = _nodes(np.maximum(left - width, 0), left, self.step)
         weight = weight / width[row]
         if (chosen := event[row]).any():
@@ -168,6 +170,7 @@ class UncertainOrigin(Scheme):
         ]
 
     def cautions(self, curves: Curves, theta: Array) -> list[str]:
+        """Warn if even the most panels left the quadrature's error far above its tolerance."""
         if self._error <= 1000 * _TOLERANCE:
             return []
         return [

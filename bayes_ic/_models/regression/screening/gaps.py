@@ -154,9 +154,10 @@ def possible_gaps(outcome: Screened, series: Series, prevalent: bool) -> Gaps:
 def _between_tests(series: Series, entry: Array) -> Gaps:
     """The gaps from entry to the next test, between tests, and after the last."""
     results = series.results
-    by_entry = np.bincount(results.subject[results.time <= entry[results.subject]], minlength=len(entry))
-    subject, earlier = ranges(by_entry, series.lengths + 1)
+    tests_by_entry = np.bincount(results.subject[results.time <= entry[results.subject]], minlength=len(entry))
+    # A subject has a gap for each possible number of results that come before the event.
+    subject, earlier = ranges(tests_by_entry, series.lengths + 1)
     times = np.append(results.time, np.inf)
-    closing = series.starts[subject] + earlier
-    left = np.where(earlier > by_entry[subject], times[closing - 1], entry[subject])
-    return Gaps(subject, left, np.where(earlier < series.lengths[subject], times[closing], np.inf), earlier)
+    next_test = series.starts[subject] + earlier
+    left = np.where(earlier > tests_by_entry[subject], times[next_test - 1], entry[subject])
+    return Gaps(subject, left, np.where(earlier < series.lengths[subject], times[next_test], np.inf), earlier)

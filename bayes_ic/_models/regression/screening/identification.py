@@ -36,16 +36,17 @@ def fits_without_events(outcomes: ResultOutcomes, problem: Problem, estimate: La
     parameters = problem.parameters
     degrees = parameters.leading_block.size + min(sum(block.size for block in parameters.blocks), _BASELINE_DEGREES)
     sensitivity, specificity = outcomes.accuracies
-    for idle, acting, right, wrong, contradicted in (
+    # The two null models: nobody has the event, and everybody has it. A gold standard may contradict either.
+    for irrelevant, deciding, right, wrong, contradicted in (
         (sensitivity, specificity, negatives, positives, confirmations.results.positive.any()),
         (specificity, sensitivity, positives, negatives, not confirmations.results.positive.all()),
     ):
-        if not idle.free or contradicted:
+        if not irrelevant.free or contradicted:
             continue
-        error = 1 - acting.guess if acting.block is None else wrong / (right + wrong)
+        error = 1 - deciding.guess if deciding.block is None else wrong / (right + wrong)
         statistic = 2 * (estimate.loglik - np.asarray(log_results(error, right, wrong)))
-        if (acting.block is None or error <= 0.5) and statistic < special.chdtri(degrees, _LEVEL):
-            return idle.name
+        if (deciding.block is None or error <= 0.5) and statistic < special.chdtri(degrees, _LEVEL):
+            return irrelevant.name
     return None
 
 
@@ -57,12 +58,15 @@ def poorly_determined(accuracy: Accuracy, problem: Problem, estimate: Laplace) -
     assert accuracy.block is not None
     log_odds = accuracy.block.of(estimate.point).item()
     if abs(log_odds) > AT_A_BOUND:
+        # 1.92 is half the 95% point of chi-squared with one degree of freedom.
         return log_odds < 0 or mode_at_bound(problem, estimate, accuracy.block, np.zeros(1), loss=1.92) is not None
     value = accuracy.probability.natural(NUMPY, log_odds)
+    # The standard error of the probability, by the delta method from that of its log odds.
     if value * (1 - value) * np.linalg.norm(estimate.factor[accuracy.block.start]) > _WIDEST_ERROR:
         return True
     if estimate.converged:
         return False
+    # A fit that did not converge has no usable error, so see whether a unit of log odds changes the likelihood.
     theta = problem.objective(estimate.weak).theta(estimate.point).copy()
     theta[accuracy.block.indices] -= 1
     return abs(problem.likelihood.evaluate(theta)[0] - estimate.loglik) < 1e-3
@@ -82,18 +86,25 @@ def selected_by_truth(outcomes: ResultOutcomes, theta: Array) -> bool:
         return False
     again = series.is_positive(stayed, negatives[stayed] + 1)
     if outcomes.accuracies[1].free and (number := weights[stayed].sum()) >= _MANY_STAYED:
+        # `usual` is the share of positives among tests that follow only negatives. After a positive, the share must
+        # exceed it by two binomial standard errors.
         after_negative = np.minimum(negatives, np.maximum(series.lengths - 1, 0))
         usual = weights @ ((negatives > 0) & (negatives < series.lengths)) / max(weights @ after_negative, 1)
         if weights[stayed] @ (again - usual) < 2 * np.sqrt(number * usual * (1 - usual)):
             return True
     typical_groups = np.pad(theta, (0, outcomes.curves.latent.whole.size))
     chance = outcomes.chance_of_next(typical_groups[None], stayed)[0]
+    # Each subject adds the model's chance of a positive next result, less 1 if it was positive.
     shortfall = np.where(again, chance - 1, 1 - chance)
     return _significant(weights[stayed] @ shortfall, weights[stayed] @ (chance * (1 - chance)))
 
 
 def _leave_after_positive(lengths: Array, negatives: Array, weights: Array) -> bool:
-    """Whether a first positive result is the last more often than a negative one of the same rank (Cochran's test)."""
+    """Whether a first positive result is the last more often than a negative one of the same rank (Cochran's test).
+
+    A result's rank is its place in the subject's series. Each rank gives a 2 by 2 table of result against leaving.
+    `lengths` counts each subject's results, and `negatives` those before the first positive one.
+    """
 
     def by_rank(rank: Array, chosen: Array) -> Array:
         return np.bincount(rank[chosen], weights[chosen], lengths.max() + 1)
@@ -109,4 +120,5 @@ def _leave_after_positive(lengths: Array, negatives: Array, weights: Array) -> b
 
 
 def _significant(excess: float, variance: float) -> bool:
+    """A one-sided z test of a count's excess over its expectation, with a continuity correction."""
     return bool(excess - 0.5 > special.ndtri(1 - _LEVEL) * np.sqrt(max(variance, 0)))

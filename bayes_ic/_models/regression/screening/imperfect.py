@@ -119,6 +119,7 @@ class ImperfectTests(Scheme):
         return [_combined(_add, log_results(miss, *each[:2]), log_results(false_alarm, *each[2:])) for each in counts]
 
     def terms(self, distribution: Distribution, subjects: Array) -> Terms:
+        """Each subject's log C of its likeliest gap, plus the log of the sum over its gaps relative to that."""
         owner, gaps = self.possible.of_subjects(subjects)
         counts = self.series.counts(gaps).astype(float)
         starts = gaps.starts
@@ -129,6 +130,7 @@ class ImperfectTests(Scheme):
         if not isinstance(log_reference, Node):
             log_reference = Linear(np.empty((len(subjects), 0)), 0, log_reference)
         terms: Terms = [(log_reference, subjects)]
+        # A subject with one possible gap is interval-censored in the ordinary way.
         alone = np.bincount(owner)[owner] == 1
         if alone.any():
             certain = gaps.take(alone)
@@ -146,6 +148,7 @@ class ImperfectTests(Scheme):
         at_once = (
             gaps.prevalent if self.prevalence and self.prevalence.possible else gaps.left == self.entry[gaps.subject]
         )
+        # Each row is a term S(time) (C(after) - C(before)). C is zero before a subject's first gap and after its last.
         opening = np.flatnonzero(~at_once & (first | (gaps.earlier != np.roll(gaps.earlier, 1))))
         closing = np.flatnonzero(last & np.isfinite(gaps.right))
         rows = np.append(opening, closing)

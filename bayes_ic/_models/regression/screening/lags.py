@@ -39,6 +39,7 @@ def _longest_lag(block: BaselineBlock, estimate: Laplace, level: float) -> Array
     if not isinstance(block.curve, PolynomialCurve | StepCurve):
         return None
     widths = block.curve.widths if isinstance(block.curve, PolynomialCurve) else np.ones(block.size)
+    # The cumulative hazard up to each weight, and its variance from the factor of the covariance.
     totals = np.cumsum(block.of(estimate.point) * widths)
     gradients = np.cumsum(estimate.factor[block.indices] * widths[:, None], axis=0)
     variances = (gradients**2).sum(axis=1)

@@ -20,6 +20,9 @@ _ITERATIONS = 100
 _MOST_GAPS = 30_000
 """The hazard is fitted to evenly spaced subjects who have about this many gaps."""
 _NEGLIGIBLE = 0.01
+"""A gap is dropped if its probability is below this share of that of its stratum's likeliest event."""
+_LOWEST_VALUES = (0.55, 0.55, 0)
+"""Floors of the sensitivity, specificity and prevalence. The test stays better than chance, so labels cannot swap."""
 
 
 @dataclass(frozen=True)
@@ -56,34 +59,41 @@ class _Stratum:
         )
 
     def fit(self, edges: Array, guess: Guess) -> tuple[Array, Array]:
-        """The hazard on each piece, and the guess's values. Each interval holds a Poisson count that is not zero."""
+        """Return by EM the hazard between neighbouring `edges`, and the sensitivity, specificity and prevalence.
+
+        An event in a gap is taken as a Poisson count that is not zero (Wang, McMahan, Hudgens and Qureshi, 2016).
+        """
+        # The time at risk in each piece, before each gap and during it, shaped (gaps, pieces).
         before = np.diff(np.clip(edges, self.entry[:, None], self.left[:, None]))
         during = np.diff(np.clip(edges, self.left[:, None], self.stop[:, None]))
         exposure = before + during
         rates = np.full(len(edges) - 1, 0.5 / (edges[-1] - edges[0]))
         values = guess.values
         for _ in range(_ITERATIONS):
+            # E step: each gap's probability, and each piece's expected count, which is rate * time / (1 - exp(-H)).
             hazards = during @ rates
             expected = self.weights * self.shares(before @ rates, hazards, values)
             events = rates * (expected * self.event / np.maximum(-np.expm1(-hazards), 1e-300) @ during)
+            # M step: events over exposure, and proportions with half a count added to each side.
             rates = events / (expected @ exposure + 1e-300)
             true_positives, missed, true_negatives, false_alarms = self.counts @ expected
             hits = np.array([true_positives, true_negatives, expected @ self.gaps.prevalent])
             totals = np.array([true_positives + missed, true_negatives + false_alarms, expected.sum()])
-            values = np.where(guess.free, np.clip((hits + 0.5) / (totals + 1), [0.55, 0.55, 0], 1), values)
+            values = np.where(guess.free, np.clip((hits + 0.5) / (totals + 1), _LOWEST_VALUES, 1), values)
         return rates, values
 
 
 def _shares_in_stratum(gaps: Gaps, counts: Array, cohort: Cohort, guess: Guess) -> Array:
+    """Each gap's probability, under a hazard that is fitted to every kth subject of the stratum."""
     whole = _Stratum(gaps, counts, cohort)
     followed = whole.stop > whole.entry
     if not followed.any():
         return shares_within_subject(np.ones(len(gaps.subject)), whole.starts)
-    number = np.cumsum(np.diff(gaps.subject, prepend=-1) != 0)
-    some = number % -(-len(number) // _MOST_GAPS) == 0
-    times = spaced(whole.stop[followed & some], whole.weights[followed & some], _PIECES)
+    subject_number = np.cumsum(np.diff(gaps.subject, prepend=-1) != 0)
+    subsample = subject_number % -(-len(subject_number) // _MOST_GAPS) == 0
+    times = spaced(whole.stop[followed & subsample], whole.weights[followed & subsample], _PIECES)
     edges = np.union1d(times, [whole.entry.min(), whole.stop.max()])
-    rates, values = _Stratum(gaps.take(some), counts[:, some], cohort).fit(edges, guess)
+    rates, values = _Stratum(gaps.take(subsample), counts[:, subsample], cohort).fit(edges, guess)
     totals = np.append(0, np.cumsum(rates * np.diff(edges)))
     at_entry, at_left, at_stop = (np.interp(each, edges, totals) for each in (whole.entry, whole.left, whole.stop))
     return whole.shares(at_left - at_entry, at_stop - at_left, values)

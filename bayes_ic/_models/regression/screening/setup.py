@@ -72,6 +72,7 @@ class ScreeningOptions:
         ends = np.full(len(self.cohort.strata_levels), np.inf)
         if cure:
             ends = np.array(self.cohort.choices.recall("last events", lambda: ends_of_events(rows, baseline).tolist()))
+        # Where an event's gap is uncertain, a step may lie at any test that bounds a possible gap.
         uncertain_steps = isinstance(baseline, Steps) and not self.rough.certain
         if isinstance(baseline, Steps) and uncertain_steps:
             rows = self._for_steps(baseline)
