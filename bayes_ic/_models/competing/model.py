@@ -182,6 +182,7 @@ def _views(exits: Exits, names: Sequence[str], by_cause: Sequence[HazardView]) -
     views: dict[str | None, View] = {None: exits.first, "overall": exits.first}
     views |= {f"incidence of {name}": Subdistribution(exits, cause) for cause, name in enumerate(names)}
     views |= dict(zip(names, by_cause, strict=True))
+    # Incidences are predicted through this view's batches, which must therefore allow for their memory.
     exits.first.cost = views[f"incidence of {names[0]}"].cost
     return views
 
@@ -194,17 +195,17 @@ def _baseline_samples(cohort: Cohort, causes: Causes, cause: int) -> list[Baseli
     intervals = cohort.intervals
     samples = []
     kept = (causes.codes == cause) | (len(causes.names) == 1) | ~intervals.event
-    rough = Intervals(
+    others_censored = Intervals(
         np.where(kept, intervals.left, (intervals.left + intervals.right) / 2),
         np.where(kept, intervals.right, np.inf),
         intervals.entry,
     )
     origin = float(intervals.entry.min())
     for rows, where in cohort.by_stratum():
-        check_informative(rough.take(rows), f" of cause {causes.names[cause]!r}{where}")
+        check_informative(others_censored.take(rows), f" of cause {causes.names[cause]!r}{where}")
         of_all_causes = BaselineSample(intervals.take(rows), cohort.weights[rows], origin=origin)
         of_cause = BaselineSample(
-            rough.take(rows), of_all_causes.weights, of_all_causes.limits(), of_all_causes.times(), origin
+            others_censored.take(rows), of_all_causes.weights, of_all_causes.limits(), of_all_causes.times(), origin
         )
         samples.append(of_cause if len(causes.names) > 1 else of_all_causes)
     return samples

@@ -98,6 +98,7 @@ class CompetingRisksFit(StatesFit):
         return lifetime.with_extrapolated(risks, extrapolated)
 
     def _contrast(self, contrast: Callable[..., Prediction], of: str | None, state: object) -> Prediction:
+        """Contrast the incidence of each cause, or of that in `of`. Any other `of`, or a `state`, is passed on."""
         causes = self._solution.description.outcomes.causes
         chosen = None if of is None else causes.name_of(of)
         if state is not None or (of is not None and chosen is None):

@@ -58,6 +58,7 @@ class CompetingScoring(Scoring):
         return IntervalsWithCauses(intervals.left, intervals.right, intervals.entry, names[causes.codes])
 
     def known_status(self, records: IntervalsWithCauses, target: Target, time: float) -> Array:
+        """Return 1 for an event of the target cause by the time, 0 for none, and NaN if the record leaves that open."""
         any_cause = known_by_bounds(records, time)
         if target not in self.causes.names and target == _ANY_CAUSE:
             return any_cause
@@ -85,6 +86,7 @@ class CompetingScoring(Scoring):
     def unknown_status(
         self, records: IntervalsWithCauses, profiles: Profiles, target: Target, time: float
     ) -> BySubject:
+        """Return the probability of the target cause by the time, as a ratio of a narrowed record's likelihood."""
         if target not in self.causes.names:
             return super().unknown_status(records, profiles, target, time)
         in_time = replace(records, right=np.minimum(records.right, time), cause=np.full(len(profiles), target, object))

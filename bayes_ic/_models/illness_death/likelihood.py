@@ -74,7 +74,8 @@ def _either_way(
 ) -> Tensor:
     """Return the log of the bracket in the likelihood: the path through illness, plus that without it if possible.
 
-    a01 and a02 are cumulative hazards over (L, R], and h02 and h12 are the hazards of death at V.
+    a01 and a02 are cumulative hazards over (L, R], and h02 and h12 are the hazards of death at V. `unknown` and `dead`
+    are 1 or 0, for whether the status at V is unknown and whether the subject died then.
     """
     return xp.log(p01 * (dead * h12 + (1 - dead)) + unknown * xp.exp(-a01 - a02) * (dead * h02 + (1 - dead)))
 
@@ -84,6 +85,7 @@ def _falling_ill(process: Process, subjects: Profiles, left: Array, right: Array
     illness, healthy_death, ill_death = process.hazards
     parts = []
     if process.constant:
+        # Stretches that lie wholly inside an interval are summed together. The other pieces get a row each.
         whole = WholeStretches(process.cuts, left, right)
         subject_of, start, stop = whole.other_pieces()
         if whole:
@@ -156,6 +158,7 @@ def _unseen_onset(process: Process, histories: Histories, subjects: Profiles, de
     h02 = healthy_death.rate(subjects, histories.time, eta02)
     if isinstance(process, ResetProcess):
         through_illness = _through_illness(process, replace(process.rule, density=density), histories, subjects)
+        # The hazard of death after illness is inside that integral already, so 1 takes the place of h12.
         return apply(_either_way, through_illness, a01, a02, h02, 1.0, histories.unknown, histories.dead)
     h12 = ill_death.rate(subjects, histories.time)
     p01 = _falling_ill(process, subjects, left, right)
@@ -214,6 +217,8 @@ class IllnessDeathProblem(HazardsProblem):
     def terms(self) -> Terms:
         histories = self.curves.cohort.histories
         subjects = self.curves.subjects
+        # The quadrature's rows decide whether to work in batches. Random effects need all of a group's subjects at
+        # once.
         rows = _rows(self.process, histories)
         if rows < _BATCHED_FROM or self.curves.effects:
             return _terms(self.process, histories, subjects)
@@ -240,6 +245,7 @@ class IllnessDeathProblem(HazardsProblem):
     def maximise(self, objective: Objective) -> Optimum:
         start = objective.within_support(self.start(objective))
         node, subjects = self.likelihood.by_subject.parts[0]
+        # A very large sample is first brought near its maximum by quasi-Newton steps, which need no exact Hessian.
         if isinstance(node, Batches) and len(subjects) >= _QUASI_NEWTON_FROM:
             cheap = Likelihood([(QuasiNewton(node, self.weights), subjects)], self.weights, self.parameters.size)
             with np.errstate(all="ignore"):  # a tolerance below Newton's own leaves that no step to take

@@ -190,6 +190,7 @@ def _add_transitions(
 ) -> tuple[list[Hazard], list[str]]:
     """Add the baselines to the layout, and return each transition's hazard and notes on how its knots were placed."""
     histories = cohort.histories
+    # The sieve has about scale * n^rate pieces. Exact times of illness support more of them.
     if rate is None:
         rate = 2 / 5 if histories.exact[histories.ill].all() else 1 / 3
     scales = by_part("sieve_scale", scale, 1.0, TRANSITIONS)

@@ -80,6 +80,7 @@ class OnsetRule:
         end = end[interval]
         piece, shortest, longest = divide(end - stop, end - start, self.durations)
         end = end[piece]
+        # Convert lengths of illness back to times, but keep an end that was not cut, which rounding would move.
         start = np.where(longest == end - start[piece], start[piece], end - longest)
         stop = np.where(shortest == end - stop[piece], stop[piece], end - shortest)
         pieces = Onsets(interval[piece], start, stop, shortest, longest, stop - start)

@@ -66,6 +66,7 @@ class Process(Stretches):
         if len(steep):
             start = start[..., steep]
             stop = stop[..., steep]
+            # Those stretches are integrated again by the tanh-sinh rule.
             shares, _, weights = tanh_sinh(0.2, 3)
             length = (stop - start)[..., None]
             nodes = start[..., None] + length * shares
@@ -103,6 +104,7 @@ class Process(Stretches):
         times = np.maximum(times, start)
         # Carry both probabilities from each edge to the next.
         a01, a02, a12 = self.amounts(thetas, profiles, grid[..., :-1], grid[..., 1:])
+        # With one edge there is no stretch, and the empty a01 only supplies the shape.
         p01 = (
             self._falling_ill(thetas, profiles, grid[..., :-1], grid[..., 1:], a01, a02, a12) if len(edges) > 1 else a01
         )

@@ -51,6 +51,7 @@ def _onset_rule(hazards: Sequence[Hazard], first: float, last: float) -> OnsetRu
     curves = [block.curve for hazard in hazards for block in hazard.blocks]
     constant = all(isinstance(curve, PolynomialCurve) and curve.degree == 0 for curve in curves)
     if not constant:
+        # Even stretches, each with a crude cumulative hazard of at most about 3, which the quadrature resolves.
         leaving_rate = max(block.rate for hazard in hazards[:2] for block in hazard.blocks)
         stretches = int(np.clip(leaving_rate * (last - first) / 3, 4, 200))
         cuts = np.union1d(cuts, np.linspace(first, last, stretches + 1)[1:])
@@ -95,6 +96,7 @@ class ResetProcess(Process):
     def _terms(self, thetas: Array, profiles: Profiles, left: Array, onsets: Onsets, dying: bool) -> Array:
         """Return each column's part of the integral, shaped (draws, profiles, columns)."""
         illness, healthy_death, ill_death = self.views
+        # Columns of no weight are padding. Their rates are taken at a time where they are finite.
         used = onsets.weights > 0
         cumulative_hazard = illness.cumulative(thetas, profiles, left, onsets.start)
         cumulative_hazard += healthy_death.cumulative(thetas, profiles, left, onsets.start)

@@ -85,6 +85,7 @@ class IllnessDeathScoring(Scoring):
         return between(self._illness if target == "illness" else self.curves.view(target), profiles, entry, time)
 
     def unknown_status(self, records: Histories, profiles: Profiles, target: Target, time: float) -> BySubject:
+        """Return 1 less the probability, given each record, of the same record with no such event by the time."""
         followed = np.maximum(records.time, time)
         if target == "overall":
             without_event = replace(records, time=followed)
@@ -93,6 +94,7 @@ class IllnessDeathScoring(Scoring):
         else:
             without_event = replace(records, left=np.minimum(records.time, time))
         log_ratio = self.log_ratio(without_event, records, profiles)
+        # Those who were lost alive before the time must also escape illness from their last contact until then.
         lost = np.flatnonzero(~records.dead & (records.time < time))
         if target != "illness" or not len(lost):
             return lambda theta: -np.expm1(log_ratio(theta))

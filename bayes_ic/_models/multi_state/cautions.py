@@ -17,6 +17,7 @@ _ZERO_ODDS = 1e-7
 _UNIDENTIFIED_ERROR = 0.5
 """No probability that the data identify has a standard error as large as this."""
 _DEPENDENCE_Z = 3.5
+"""The critical value of each score test of the first states. It is strict (p = 0.0005), since there are many."""
 
 
 def unidentified(problem: Problem, readings: Readings, trace: Trace) -> list[BaselineBlock]:
@@ -30,6 +31,7 @@ def unidentified(problem: Problem, readings: Readings, trace: Trace) -> list[Bas
     scores = problem.likelihood.scores(trace, directions)
     factor = directions @ covariance_factor(scores.T * problem.weights @ scores)[0]
     errors_of_odds = np.linalg.norm(factor, axis=1)
+    # A block holds odds. By the delta method, the probability's standard error is theirs over (1 + odds)^2.
     return [
         block
         for block in readings.blocks

@@ -96,6 +96,7 @@ class Graph:
     def time_exactly(self, exact: Array) -> None:
         """Take every entry into these states to make a row of the data."""
         self.exact = exact
+        # A move into a timed state cannot pass unseen. One into an absorbing state stays, as a later row can show it.
         self.unseen = (~exact | self.absorbing)[self.target]
         steps = csgraph.shortest_path(self.direct & (~exact | self.absorbing), unweighted=True)
         self.reach = np.isfinite(steps)
@@ -246,6 +247,7 @@ class CheckedPanel:
             narrowed = self.possible[rows] & np.where(self.entered[rows, None], reached @ graph.direct, reached)
             wrong = np.zeros(len(feasible), bool)
             wrong[rows] = ~narrowed.any(axis=1)
+            # The first refusal applies if states can be misread, and the second otherwise.
             panel.refuse(
                 wrong & graph.misread.any(),
                 "No path of transitions and of the errors in misclassified= can lead to the reading",

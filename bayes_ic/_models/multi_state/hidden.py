@@ -78,6 +78,7 @@ def hidden_runs(curves: Curves, readings: Readings, timeline: Timeline, subjects
     read = np.insert(np.where(timeline.closes, timeline.visit, -1)[kept], places, firsts)
     entered = visits.entered[read] & (read >= 0)
     bounds = np.append(places + np.arange(len(places)), len(read))
+    # Every state is allowed, and runs begin in no known state (-1), since the readings' probabilities weigh them.
     possible = np.ones((len(read), graph.size))
     layout = RunLayout.of(graph, bounds, np.full(len(subjects), -1), possible, entered, stop - start)
     profiles = curves.fitted_rows(covariate_row, stop)
@@ -129,6 +130,7 @@ class HiddenProblem(MultiStateProblem):
             multiples = [(block, multiple) for block in rates]
             multiples += [(block, odds / block.rate) for block in self.readings.error_blocks]
             for block, factor in multiples:
+                # A smoothed point begins each block with its mean log weight. Any other holds the weights themselves.
                 if objective.smoothed:
                     start[block.start] += np.log(factor)
                 else:
@@ -167,6 +169,7 @@ class HiddenProblem(MultiStateProblem):
         objective = self.objective(weak)
         best, *others = self._maxima(objective)
         estimate = self.review(self, laplace.approximate(objective, best, errors, self.clusters))
+        # Probabilities of readings are fitted as baselines, so an unidentified one raises the warning about those.
         other_problems = [text for text in estimate.problems if "determine the whole baseline" not in text]
         if other_problems != estimate.problems:
             trace = self.likelihood.evaluate(objective.theta(best.point))[1]

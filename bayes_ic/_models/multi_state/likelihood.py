@@ -198,6 +198,8 @@ class Runs(Looped):
         others = []
         for length in np.unique(lengths):
             layout, stretches = self.layout.take(runs[lengths == length])
+            # The kernel gives the Hessian times directions, so a unit direction for each of a run's inputs gives all of
+            # it.
             units = np.eye(length * transitions).reshape(length, transitions, -1)
             slopes = layout.evaluate(cumulative_hazards[stretches], np.tile(units, (len(layout.begins), 1, 1)))[1]
             squares = slopes[:, :, 1:].reshape(-1, transitions, length, transitions).transpose(1, 3, 0, 2)

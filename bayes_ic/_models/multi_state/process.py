@@ -59,6 +59,7 @@ class Chain(States):
         graph = self.graph
         start = np.array(start, float, ndmin=3)
         times = np.array(times, float, ndmin=3)
+        # Step through the wanted times and the changes of rate in order, and then pick the wanted times out again.
         stops = _side_by_side(times, self._change_times(profiles))
         order = np.argsort(stops, axis=2)
         grid = np.maximum(np.pad(np.take_along_axis(stops, order, 2), ((0, 0), (0, 0), (1, 0))), start)
@@ -112,11 +113,13 @@ class Chain(States):
         changes = np.sort(self._change_times(profiles), axis=2)
         edges = np.clip(np.pad(changes, ((0, 0), (0, 0), (1, 0))), start, max(start, until))
         lengths = np.diff(edges, axis=2)
+        # The rates are read in the middle of each stretch, and just after the last change.
         inside = _side_by_side(edges[..., :-1] + lengths / 2, edges[..., -1:] + 1e-6 * self.stretches.last)
         rates = np.stack([view.rate(thetas, profiles, start, inside) for view in self.stretches.views], axis=-1)
         exit_rates = rates @ np.eye(graph.size)[graph.source][:, ~graph.absorbing]
         cumulative_hazards = exit_rates[:, :, :-1] * lengths[..., None]
         still_there = np.exp(cumulative_hazards - cumulative_hazards.cumsum(axis=2))  # at each stretch's start
+        # The mean stay within a stretch of length t and rate r is (1 - exp(-r t)) / r, or t exprel(-r t).
         within = still_there * lengths[..., None] * special.exprel(-cumulative_hazards)
         if np.isinf(until):
             afterwards = 1 / exit_rates[:, :, -1]

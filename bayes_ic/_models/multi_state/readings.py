@@ -42,7 +42,7 @@ class _Probability(Report):
     """Reports a state's probability, from its odds given that none of the states of the `earlier` blocks is chosen."""
 
     def __init__(self, name: str, earlier: Sequence[Block]) -> None:
-        super().__init__(_ONE_NUMBER, True, Subject())
+        super().__init__(_ONE_NUMBER, constant=True, subject=Subject())
         self.names = [name]
         self.earlier = earlier
 
@@ -182,6 +182,7 @@ class Readings:
         recorded = visits.recorded[rows] | (rows < 0)[:, None]
         certain = visits.certain[rows] & (rows >= 0)
         with_share = self.with_shares()[rows] & (rows >= 0)
+        # Rows that are alike are computed once. A set of states is keyed by its mask, read as a binary number.
         originals, copies = distinct_rows([recorded @ 2.0 ** np.arange(states), certain, with_share])
         recorded = recorded[originals]
         nodes: list[Node] = []

@@ -36,6 +36,8 @@ class ExpectedMoves:
         self._nodes = [hazard.increment(profiles.at(firsts), start[firsts], stop[firsts]) for hazard in hazards]
         longest = np.zeros(len(firsts))
         np.maximum.at(longest, kinds, lengths)
+        # These rescale a kind's cumulative hazard to its longest stretch, and to its part of the mean over all
+        # stretches.
         self._to_longest = longest / lengths[firsts]
         self._to_mean = np.bincount(kinds, lengths) / lengths[firsts] / len(lengths)
         crude_rate = np.bincount(graph.source, [max(block.rate for block in hazard.blocks) for hazard in hazards]).max()
@@ -44,7 +46,11 @@ class ExpectedMoves:
         self._limit = max(_LEAST_LIMIT, fastest * lengths.mean())
 
     def _shares(self, amounts: Array) -> Array:
-        """Return as shares of their limits some cumulative hazards, which have a column for each kind of stretch."""
+        """Return as shares of their limits some cumulative hazards, which have a column for each kind of stretch.
+
+        The mean stretch is held to `_limit`, and the longest to half of what the kernel can take. The larger share
+        counts.
+        """
         return np.maximum(amounts @ self._to_mean / self._limit, (amounts * self._to_longest).max(-1) / MOST_MOVES * 2)
 
     def _amounts(self, theta: Array) -> Array:

@@ -150,6 +150,7 @@ def _plan_block(shifts: Array, bounds: Array, runs: Array, depth: int, rows: Arr
                 rows[k, lane] = p if shifts[p] < MOST_MOVES else -1
                 largest = shifts[p] if shifts[p] > largest else largest
         plan[k, 0] = int(largest / _MOVES_PER_PART) + 1
+        # `depth` more terms let the series reach every state that can be reached, however small the rates are.
         plan[k, 1] = _series_length(largest / plan[k, 0]) + depth + 1 if largest else depth
         vectors += plan[k, 0] * (plan[k, 1] + 1) + 2
     return vectors
@@ -167,7 +168,11 @@ def _load(
     entries: Array,
     unseen: Array,
 ) -> None:
-    """Write the matrices of a block's stretches."""
+    """Write the matrices of a block's stretches.
+
+    They begin at the cells `shifted` (B), `entry` and `found`. `rows[k, lane]` is the number p of the kth stretch of
+    the run in that lane, or -1 for padding, which gets matrices that change nothing. `run_logliks` explains the rest.
+    """
     states = possible.shape[1]
     transitions = len(unseen)
     size = entries.shape[1]

@@ -35,6 +35,7 @@ def walk(
                 leaving[row] = 0.0
                 for move in range(len(source)):
                     leaving[row] += cumulative_hazards[row, move] * (source[move] == state[row])
+                # Gillespie's algorithm: an exponential wait, and then a move chosen in proportion to its hazard.
                 wait = rng.standard_exponential()
                 if wait < (1 - share[row]) * leaving[row]:
                     share[row] += wait / leaving[row]
