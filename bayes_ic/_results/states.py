@@ -75,15 +75,21 @@ class StatesDescription(SurvivalDescription):
         return in_state
 
     def population(self, profiles: Profiles, of: str | None, state: int | None, start: float) -> str | None:
-        """Return who is in an average, and the state from which they start if that is given or assumed."""
+        """Return the words for whom an average describes, with their state at `start` if that is given or assumed.
+
+        The state is `state`, or else the one that the transition `of` leaves. `profiles.population` says who is
+        averaged. It is `ALL_RECRUITS` if everybody was put in one assumed first state, for want of known ones at
+        `start`.
+        """
         state = self.states.source_of(of) if state is None else state
-        assumed = profiles.population == ALL_RECRUITS
-        if state is None and assumed and profiles.first_states is not None:
+        first_state_assumed = profiles.population == ALL_RECRUITS
+        if state is None and first_state_assumed and profiles.first_states is not None:
             state = int(profiles.first_states.state[0])
         if state is None:
             return profiles.population
         where = f"in state {as_text(self.states.values[state])} at time {start:g}"
-        if assumed or start <= self.curves.first:
+        # "As if" puts everybody in the state. "Who are" weighs each by the probability of having reached it.
+        if first_state_assumed or start <= self.curves.first:
             return f"{profiles.population or ALL_RECRUITS}, as if {where}"
         return f"{profiles.population or 'recruits'} who are {where}"
 
@@ -361,6 +367,7 @@ class StatesFit(SurvivalFit):
             return self._by_pair(predictor, "horizon", horizons, limits, prognosis.pairs, state=1)
         hazards = self._solution.description.curves.hazards.values()
         limits, extrapolated = lifetime.time_in_states(prognosis, horizons, hazards)
+        # The total time in an absorbing state is infinite, so an infinite horizon has no row for one.
         reported = np.isfinite(horizons)[:, None] | prognosis.transient
         shown = reported.any(axis=0)
         times = self._by_pair(predictor, "horizon", horizons, limits[..., shown], prognosis.pairs[shown], state=1)

@@ -184,7 +184,7 @@ class PseudoFit(EquationFit):
         column, labels = drawing.without_shared_column(labels)
         horizon = plot_labels.at_time(table["horizon"].iloc[0]).removeprefix("time ")
         title = f"{_NAMES[quantity][1]} up to {horizon}, with {100 * level:g}% interval"
-        axes = drawing.forest(ax, table[["estimate", "lower", "upper"]].to_numpy(), labels, title, False)
+        axes = drawing.forest(ax, table[["estimate", "lower", "upper"]].to_numpy(), labels, title, ratios=False)
         if column is not None:
             axes.set_title(drawing.wrapped(f"By {column}", 48), fontsize="medium")
         axes.set_xlim(min(0, table["lower"].min()), max(table["horizon"].iloc[0], table["upper"].max()))

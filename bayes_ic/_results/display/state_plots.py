@@ -51,7 +51,7 @@ def occupation(
             f"This plot has a panel for each row of new data. It takes up to {_MOST_PANELS} rows, not {len(rows)}."
         )
     times = np.linspace(predictor.start, predictor.end(until), 101)
-    boundaries = _boundaries(prognosis, predictor.times(times, True)).swapaxes(0, 1)
+    boundaries = _boundaries(prognosis, predictor.times(times, refuse_earlier=True)).swapaxes(0, 1)
     panels = drawing.panels(ax, len(rows))
     colours = [drawing.colour(number) for number in names]
     for panel, row, (estimate, lower, upper) in zip(panels, rows, boundaries, strict=True):

@@ -157,6 +157,7 @@ def wald(solution: Solution[Description], names: list[str], matrix: Array) -> Te
 def restricted(problem: Problem, objective: Objective, tested: Array) -> Optimum:
     """The maximum with the tested coefficients held at zero."""
     start = problem.start(objective).copy()
+    # The tested coefficients stay at their start, so a start that has moved them, as a pilot fit does, cannot be used.
     if start[tested].any():
         start = problem.parameters.start
     optimum = objective.maximise(start, tested)
@@ -166,12 +167,15 @@ def restricted(problem: Problem, objective: Objective, tested: Array) -> Optimum
 
 
 def efficient(information: Array, tested: Array) -> Array:
-    """The direction of each tested parameter once the others have adapted to it."""
+    """The direction of each tested parameter once the others have adapted to it.
+
+    With t the tested and o the others, the others move by -inv(I_oo) I_ot. The score along it is the efficient score.
+    """
     others = np.setdiff1d(np.arange(len(information)), tested)
-    mixing = np.eye(len(information))[:, tested]
+    directions = np.eye(len(information))[:, tested]
     root = covariance_factor(information[np.ix_(others, others)])[0]
-    mixing[others] = -root @ root.T @ information[np.ix_(others, tested)]
-    return mixing
+    directions[others] = -root @ root.T @ information[np.ix_(others, tested)]
+    return directions
 
 
 def score_statistic(
@@ -185,9 +189,9 @@ def score_statistic(
         # one is mostly noise, which would make the test reject far too often.
         is_spread = np.isin(np.arange(len(information)), solution.parameters.spread_block.indices)
         information = np.where(is_spread == is_spread[:, None], information, 0)
-    mixing = efficient(information, tested)
-    directions = curvature.directions @ mixing
-    variance = mixing.T @ information @ mixing
+    projection = efficient(information, tested)
+    directions = curvature.directions @ projection
+    variance = projection.T @ information @ projection
     if robust or covariance_factor(variance)[1] <= 0:  # far from the estimate the information can be negative
         variance = objective.score_variance(null, directions, solution.description.problem.clusters)
     return quadratic_form(null.gradient @ directions, variance)

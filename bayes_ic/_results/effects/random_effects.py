@@ -26,6 +26,7 @@ def _grouped_problem(solution: Solution[Description]) -> GroupedProblem:
 
 
 def _mixture(solution: Solution[Description]) -> EffectMixture | None:
+    """The effects' posterior with an uncertain spread integrated out, or None where that is not needed."""
     return solution.remembered("effects", lambda: effect_mixture(solution, _grouped_problem(solution)))
 
 
@@ -49,15 +50,20 @@ def with_effects(solution: Solution[Description], level: float) -> Uncertainty:
 
 
 def table(solution: Solution[Description], level: float) -> pd.DataFrame:
-    """A row for each group and kind of effect."""
+    """A row for each group and kind of effect, with its estimate, standard error and limits.
+
+    If `fit()` leaves the spread poorly determined, the error and limits come from each effect's posterior as a mixture
+    of normals over values of the spread. Otherwise they come from the draws or the delta method.
+    """
     problem = _grouped_problem(solution)
     if (mixture := _mixture(solution)) is None:
         uncertainty = with_effects(solution, level)
         numbers = [
-            uncertainty.table(block.of(uncertainty.thetas), np.zeros(block.size, bool), level)
+            uncertainty.table(block.of(uncertainty.thetas), positive=np.zeros(block.size, bool), level=level)
             for block in problem.curves.latent.columns
         ]
     else:
+        # The estimate stays the posterior mean at the estimated spread, and the limits are widened to hold it.
         means = problem.integrals[0].posterior(solution.theta)[0]
         lower = np.minimum(mixture.quantile((1 - level) / 2), means)
         upper = np.maximum(mixture.quantile((1 + level) / 2), means)

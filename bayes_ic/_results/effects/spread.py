@@ -23,7 +23,9 @@ _WELL_DETERMINED = 0.2
 """Below this standard error of a log spread, the groups' effects can take the spread as known."""
 
 _WIDEST = 30.0
+"""An upper limit of the spread beyond this is reported as infinite."""
 _CELLS = 9
+"""The number of cells in the midpoint rule that integrates over the spread."""
 
 
 def likelihood_ratio(solution: Solution[Description]) -> float:
@@ -66,9 +68,11 @@ class _Profile:
             self.point = optimum.point
             self.converged = optimum.converged
             self._values[spread] = optimum.value
+        # The REML adjustment: half the log of a group's total variance, for each term fitted between groups.
         return float(self._values[spread] + self.between_terms / 2 * np.log(spread**2 + self.noise))
 
     def best(self) -> float:
+        """The spread at the profile's maximum, which the REML adjustment moves up from the estimate."""
         if not self.between_terms:
             return self.estimate
         bounds = self.estimate, 2 * np.sqrt(self.estimate**2 + self.noise)
@@ -104,8 +108,10 @@ def profile_limits(solution: Solution[Description], level: float) -> Array | Non
     top = profile(best)
 
     def excess(spread: float) -> float:
+        """The root of the likelihood-ratio statistic less z, which is zero at a limit."""
         return float(np.sqrt(2 * max(top - profile(spread), 0)) - z)
 
+    # Bracket each limit from Wald's, at most doubling the spread at first. A poorly determined one starts at 0.2.
     log_step = min(z * profile.log_error, 0.7)
     low = best
     high = max(best * np.exp(log_step), 0.2 if profile.log_error > 0.5 else 0)
@@ -162,6 +168,7 @@ def effect_mixture(solution: Solution[Description], problem: GroupedProblem) -> 
     noise = _noise(solution)
     error = np.sqrt(2 / (problem.groups.size - max(profile.between_terms, 1)))
     total = profile.estimate**2 + noise
+    # Cells from 3 standard errors below to 4.5 above, as the posterior is skewed. A cell that reaches zero is halved.
     edges = np.sqrt(np.maximum(total * np.exp(error * np.linspace(-3, 4.5, _CELLS + 1)) - noise, 0))
     edges = np.union1d(edges, edges[edges > 0][:1] / 2) if edges[0] == 0 else edges
 
@@ -170,12 +177,15 @@ def effect_mixture(solution: Solution[Description], problem: GroupedProblem) -> 
     rows = []
     for low, high in itertools.pairwise(edges):
         spread = (low + high) / 2
+        # With a prior, the profile is a density of the log spread, so dividing by the spread makes it one of the
+        # spread.
         log_weight = profile(spread) + np.log((high - low) / (spread if _has_prior(solution) else 1))
         means, sds = problem.integrals[0].posterior(solution.objective.theta(profile.point))
         # The other parameters' precision at this spread, on the scale where it is the identity at the estimate.
         change = 1 / (information + profile.estimate**-2) - 1 / (information + spread**-2)
         precisions, axes = np.linalg.eigh(np.eye(cross.shape[1]) + cross.T * change @ cross)
         precisions = np.maximum(precisions, 0.5 * min(1, total / (spread**2 + noise)))
+        # An effect's mean moves with those parameters by its variance times its cross-information (the delta method).
         from_parameters = sds**4 * ((cross @ axes) ** 2 / precisions).sum(axis=1)
         rows.append((log_weight, means, sds**2, sds**2 + from_parameters))
     log_weights, *moments = map(np.array, zip(*rows, strict=True))

@@ -345,6 +345,7 @@ class _Comparison:
         changes = self._mean_changes(probed, np.kron(np.eye(len(probes)), np.bincount(kinds, self.cohort.weights)))
         scale = solution.parameters.coefficients.of(solution.parameters.scale)
         differences = (changes[1:] - changes[0]).reshape(-1, len(scale)) * scale
+        # The differences between probes are linearly dependent, so the hypothesis is a basis of them, by the SVD.
         _, sizes, directions = np.linalg.svd(differences, full_matrices=False)
         independent = directions[sizes > 1e-8 * np.abs(changes * scale).max()]
         if not len(independent) or not solution.estimate.converged:

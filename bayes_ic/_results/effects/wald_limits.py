@@ -55,8 +55,10 @@ def _profile(solution: Solution[Description], estimate: Laplace, term: int, valu
     elif (along := _along_normal_profile(solution, estimate, term, value)) is not None:
         start = along
     else:
+        # Start the other coefficients at their regression on this one.
         slopes = solution.covariance[term] / solution.covariance[term, term]
         start[solution.parameters.coefficients.indices] += slopes * (value - start[term])
+    # Raise an additive baseline by as much as its bound has risen, so that the start is feasible.
     if region.lifts:
         start[region.bounded] += np.maximum(region.floors(start) - region.floors(estimate.point), 0)
     if not np.isfinite(objective.evaluate(start)[0]):  # the value is outside the support of its prior

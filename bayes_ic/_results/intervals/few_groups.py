@@ -47,6 +47,7 @@ class FewGroups:
 
     @classmethod
     def of_clusters(cls, cohort: Cohort) -> FewGroups:
+        """The correction for sandwich errors, in which p is the intercept plus the terms constant within clusters."""
         assert cohort.clusters is not None
         clusters = cohort.clusters[cohort.episodes.subject]
         matrix = cohort.design(cohort.right).matrix

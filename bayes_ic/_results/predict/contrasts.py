@@ -246,21 +246,22 @@ def _of_quantiles(
     from_laplace = uncertainty.steps is not None and (first.view.steps or np.isinf(estimates).any())
     if from_laplace:
         uncertainty = Uncertainty(solution.thetas)
+    # A quantile is found by bisection, and is budgeted as ten evaluations of the curve.
     uncertainty = uncertainty.affordable(10 * len(shares) * first.view.cost * len(first.profiles.strata))
     logged = ratio or uncertainty.steps is not None
-    finish = np.log if logged else np.positive
+    transform = np.log if logged else np.positive
 
     def interval(values: Array, influences: Array) -> Array:
         return uncertainty.interval(values, first.level, "time", sampling_variance(influences))
 
     contrasts = []
     with np.errstate(all="ignore"):
-        quantiles = [finish(predictor.quantiles_at(uncertainty.thetas, shares)) for predictor in predictors]
+        quantiles = [transform(predictor.quantiles_at(uncertainty.thetas, shares)) for predictor in predictors]
         influences = [predictor.quantile_influences(shares, logged) for predictor in predictors]
         for k in range(1, len(predictors)):
             limits = interval(quantiles[k] - quantiles[0], influences[k] - influences[0])
             if from_laplace:
-                estimate = finish(estimates[k, 0]) - finish(estimates[0, 0])
+                estimate = transform(estimates[k, 0]) - transform(estimates[0, 0])
                 limits = np.stack([estimate, np.fmin(limits[1], estimate), np.fmax(limits[2], estimate)])
             if ratio:
                 limits = np.exp(limits)
@@ -281,6 +282,7 @@ def _difference_from_logs(reference: Array, other: Array, log_ratio: Array) -> A
     margin, other_margin, ratio_margin = (
         np.abs(limits - limits[0]).max(axis=0) for limits in (reference, other, log_ratio)
     )
+    # From var(a - b) = var(a) + var(b) - 2 cov(a, b). The ellipse is (cos(t), cos(t + arccos(correlation))).
     correlation = (margin**2 + other_margin**2 - ratio_margin**2) / (2 * margin * other_margin)
     phase = np.arccos(np.clip(np.nan_to_num(correlation), -1, 1))
     angles = np.linspace(0, 2 * np.pi, _ANGLES)[:, None, None]

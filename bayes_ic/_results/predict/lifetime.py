@@ -37,10 +37,13 @@ def _whole_and_restricted(predictor: Predictor) -> Array:
     """
     start = predictor.start
     followed = max(predictor.last - start, 0)
+    # Panels on a log scale of time, from exp(-14) to about exp(90) times the last time, and finer near the data.
     logs = np.concatenate([np.arange(-14, 3, 0.2), np.arange(3, 90, 1.5)])
     breaks = predictor.breaks[predictor.breaks > start] - start
     cuts = np.unique([0, followed, *predictor.last * np.exp(logs), *breaks])
     nodes, weights = (array.ravel() for array in gauss_legendre(cuts[:-1], cuts[1:], 6))
+    # E[T] is the integral of S(t), and E[T^2] that of 2 t S(t). Each is taken over all times, over the last three
+    # panels alone (a moment diverges if those still add to it), and up to the last time.
     weights = weights[:, None] * np.column_stack([np.ones(len(nodes)), 2 * nodes])
     weights = np.hstack([weights, weights * (nodes > cuts[-4])[:, None], weights * (nodes < followed)[:, None]])
 
@@ -153,6 +156,7 @@ def _total_and_seen(prognosis: Prognosis) -> Array:
     start = predictor.start
     paths = predictor.profiles.paths
     changes = predictor.breaks if paths is None else np.append(predictor.breaks, paths.start)
+    # Ordinary quadrature runs until well after the last change of rate, and `_with_tail` adds the rest.
     end = changes.max(initial=max(predictor.last, start)) + predictor.last / 2
     horizons = np.array([predictor.last, prognosis.last_seen, end])
     nodes, weights = predictor.quadrature(horizons[horizons > start])
@@ -179,6 +183,7 @@ def _total_time(prognosis: Prognosis, hazards: Iterable[Hazard]) -> tuple[Array,
     outlasting = occupied.sum(axis=1, keepdims=True)
     shares = _share_beyond(whole[0], seen[0])
     endless = np.isinf(whole[0])
+    # Under a flexible baseline the tail is unknown if many outlast the data, unless this state has emptied by then.
     emptied = ~outlasts_data(occupied, prognosis.subjects) & (shares < _EMPTIED)
     unknown_tail = (not _parametric(hazards)) & outlasts_data(outlasting, prognosis.subjects) & ~emptied
     undetermined = unknown_tail | ~np.isfinite(whole).all(axis=0)

@@ -52,6 +52,7 @@ class PredictionDraws(Predictions["xarray.DataArray"]):
         check_draws(len(solution.thetas), len(printed.labels))
         draws = predict(self._fit, request, EachDraw(solution.with_latent))
         if isinstance(solution.estimate, Laplace):
+            # An average over covariates has no column "row".
             averaged = "row" not in printed.labels and bool(solution.cohort.covariates + solution.cohort.strata_names)
             _warn_of_disagreement(request, printed, draws, averaged)
         array = _as_array(draws, solution.chains).rename(request.name)

@@ -33,6 +33,7 @@ class Measure:
 
     def limits(self, sample: Sample, level: float, bounded: bool = False) -> tuple[float, float, float]:
         """Return the estimate and its confidence limits, which for a `bounded` one are formed on the logit scale."""
+        # The variance is the sum of squared influences of independent units. A row of weight w holds w equal ones.
         if sample.units is None:
             number = sample.weights.sum()
             squares = self.influences**2 @ (1 / sample.weights)

@@ -110,6 +110,7 @@ class Reference:
         scores -= (scores @ weights / weights.sum())[:, None]
         if cohort.clusters is None and not cohort.groups:
             return scores  # the information along these directions is the identity
+        # With clusters or groups it is not, so the scores' own outer product stands in for it.
         return np.linalg.pinv(scores * weights @ scores.T, 1e-8, hermitian=True) @ scores
 
     def uncertainty(self, gradient: Array) -> tuple[Array, Array]:
@@ -120,6 +121,7 @@ class Reference:
 
 
 def _directions(solution: Solution[Description]) -> Array:
+    """Return a factor of the parameters' covariance, from the Laplace approximation or from the draws."""
     if isinstance(solution.estimate, Laplace):
         return np.nan_to_num(solution.factor)
     variances, vectors = np.linalg.eigh(np.atleast_2d(np.cov(solution.parameters.whole.of(solution.thetas).T)))
@@ -224,9 +226,9 @@ def default_reference(scoring: Scoring, sample: Sample, predictors: Array) -> Re
     try:
         with ignoring(UserWarning):  # those about the data were given when they were read
             flexible = scoring.reference(sample.records, frame, sides, Prior("Normal", mu=0, sigma=_PRIOR_SD))
-            estimate = flexible.description.problem.estimate(False, "information")
+            estimate = flexible.description.problem.estimate(weak=False, errors="information")
             if not estimate.converged:
-                estimate = flexible.description.problem.estimate(True, "information")
+                estimate = flexible.description.problem.estimate(weak=True, errors="information")
     except DataError as error:
         raise DataError(f"The default reference cannot be fitted to these data. {error} Or pass reference=.") from None
     if not estimate.converged:

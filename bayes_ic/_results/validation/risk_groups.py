@@ -46,6 +46,7 @@ def _best_split(rows: Array, predictors: Array, weights: Array, counts: Array, n
         counted = counts[order].cumsum(axis=0)
         enough = (np.minimum(counted, counted[-1] - counted) >= needed).all(axis=1)
         cuts = np.flatnonzero(enough[:-1] & (np.diff(predictor[order]) > 1e-7))
+        # The sum of squares between the sides is s^2 (1 / w_below + 1 / w_above), for the centred sum s below the cut.
         gains = (sums[cuts] ** 2).sum(axis=1) * (1 / below[cuts] + 1 / (below[-1] - below[cuts]))
         if len(cuts) and gains.max() > best.gain:
             best = _Split(gains.max(), order[cuts[gains.argmax()] + 1 :])

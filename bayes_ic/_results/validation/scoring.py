@@ -237,6 +237,7 @@ class Scoring:
             mass = total
             for weight, with_effect in groups.nodes(theta[None], profiles):
                 fixed = _with_known_shifts(with_effect)
+                # Bayes' rule: a node's weight, times the probability under its effect of being event-free at entry.
                 log_weight = (
                     np.log(weight[0]) - first_event.between(theta[None], fixed, np.minimum(since, entry), entry)[0]
                 )
