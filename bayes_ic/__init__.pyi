@@ -27,6 +27,7 @@ from ._models.dependence.copulas import Clayton as Clayton
 from ._models.dependence.copulas import Frank as Frank
 from ._models.dependence.copulas import Gaussian as Gaussian
 from ._models.dependence.copulas import Gumbel as Gumbel
+from ._models.dropout.model import InformativeDropout as InformativeDropout
 from ._models.illness_death.model import IllnessDeath as IllnessDeath
 from ._models.informative_visits.model import InformativeVisits as InformativeVisits
 from ._models.loading import load as load

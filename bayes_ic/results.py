@@ -4,6 +4,7 @@ from ._models.competing.result import CompetingRisksFit
 from ._models.copula.average import Average
 from ._models.copula.result import CopulaFit
 from ._models.copula.sensitivity import Sensitivity
+from ._models.dropout.result import DropoutFit
 from ._models.illness_death.result import IllnessDeathFit
 from ._models.informative_visits.model import VisitsFit
 from ._models.multi_state.result import MultiStateFit
@@ -28,6 +29,7 @@ __all__ = [
     "Average",
     "CompetingRisksFit",
     "CopulaFit",
+    "DropoutFit",
     "MultiStateFit",
     "StatesFit",
     "Incidences",

@@ -4,6 +4,7 @@ from ._simulation.general import clustered, informative_visits, interval_censore
 from ._simulation.papers import dissertation_visits, illness_death, informative_censoring, pairwise, pseudo_observations
 from ._simulation.processes import competing_risks, misclassified_states, multi_state, outbreak, with_cure
 from ._simulation.screening import imperfect_tests, with_prevalence
+from ._simulation.trials import informative_dropout
 
 __all__ = [
     "imperfect_tests",
@@ -17,6 +18,7 @@ __all__ = [
     "dissertation_visits",
     "illness_death",
     "informative_censoring",
+    "informative_dropout",
     "informative_visits",
     "interval_censored",
     "pairwise",

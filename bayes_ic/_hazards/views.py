@@ -33,6 +33,8 @@ class View:
     """Whether to refuse a time before the `start` of a prediction."""
     event_by: float | None = None
     """A time by which the event is given to have happened."""
+    planned_end = np.inf
+    """A time after which to refuse predictions."""
     clock: str | None = None
     """The name of the view's time, if that counts from 0 at some event and is not the study's."""
 

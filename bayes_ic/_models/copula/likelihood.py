@@ -16,8 +16,6 @@ the probability of being recruited. The gap's entry is 0 except under current st
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -32,57 +30,8 @@ from ..._inference.autodiff.nodes import Node, apply
 from ..._inference.optimise.objective import Objective
 from ..._inference.problem import Problem
 from ..dependence.assumptions import Copulas
-from ..dependence.copulas import FAMILIES, Copula
-
-Formula = Callable[..., Tensor]
-_NUDGE = 1e-10
-_NUDGE_AT_ORIGIN = 1e-30
-
-
-class _Formulas(NamedTuple):
-    """A family's factors in the log-likelihood, each named for what is known of T and then of W."""
-
-    between_given: Formula
-    after_given: Formula
-    between_after: Formula
-    after_after: Formula
-    recruited: Formula
-
-
-@functools.cache
-def _formulas(name: str) -> _Formulas:
-    """Return a family's formulas.
-
-    `before` is the event's cumulative hazard up to `left`, `during` that from `left` to `right`, and `gap` that of W.
-    """
-    family = FAMILIES[name]
-
-    def between_given(xp: Namespace, before: Tensor, gap: Tensor, theta: Tensor, during: Tensor) -> Tensor:
-        """log [m(right | w) - m(left | w)]"""
-        return family._conditional_between(xp, before, before + during, gap, theta)
-
-    def after_given(xp: Namespace, before: Tensor, gap: Tensor, theta: Tensor) -> Tensor:
-        """log [1 - m(left | w)]"""
-        return family._conditional_above(xp, before, gap, theta)
-
-    def between_after(xp: Namespace, before: Tensor, gap: Tensor, theta: Tensor, during: Tensor) -> Tensor:
-        """log [J(left, w) - J(right, w)]"""
-        upper = family._joint(xp, before, gap, theta)
-        return upper + log_failure(xp, upper - family._joint(xp, before + during, gap, theta))
-
-    def after_after(xp: Namespace, before: Tensor, gap: Tensor, theta: Tensor) -> Tensor:
-        """log J(left, w)"""
-        return family._joint(xp, before, gap, theta)
-
-    def recruited(xp: Namespace, before: Tensor, gap: Tensor, theta: Tensor) -> Tensor:
-        """-log J(entry, the gap's entry)"""
-        return -family._joint(xp, before, gap, theta)
-
-    return _Formulas(between_given, after_given, between_after, after_after, recruited)
-
-
-def _plus(xp: Namespace, hazard: Tensor, nudge: Tensor) -> Tensor:
-    return hazard + nudge
+from ..dependence.copulas import Copula
+from ..dependence.formulas import NUDGE, NUDGE_AT_ORIGIN, Formulas, formulas_of, plus
 
 
 def _undone(xp: Namespace, hazard: Tensor) -> Tensor:
@@ -129,14 +78,14 @@ class _Group:
         self.gap_rate = of_gap.rate(subjects, widths) if self.gap_seen else None
         # A copula's derivatives are infinite where a cumulative hazard is zero, so a tiny amount is added. That of a
         # gap that was seen is zero only at the start of its spline.
-        self._nudge = np.where(left > origin(curves, of_event), _NUDGE, _NUDGE_AT_ORIGIN)
-        self._gap_nudge = np.where(widths > origin(curves, of_gap), _NUDGE, _NUDGE_AT_ORIGIN)
+        self._nudge = np.where(left > origin(curves, of_event), NUDGE, NUDGE_AT_ORIGIN)
+        self._gap_nudge = np.where(widths > origin(curves, of_gap), NUDGE, NUDGE_AT_ORIGIN)
         if self.gap_seen:
-            self._gap_nudge = _NUDGE * at_start(of_gap, widths)
+            self._gap_nudge = NUDGE * at_start(of_gap, widths)
 
     def in_copula(self) -> tuple[Node, Node]:
         """Return the two cumulative hazards as a copula takes them."""
-        return apply(_plus, self.before, self._nudge), apply(_plus, self.gap, self._gap_nudge)
+        return apply(plus, self.before, self._nudge), apply(plus, self.gap, self._gap_nudge)
 
     def of_event(self) -> list[Node]:
         """Return the terms of the marginal log-likelihood of T: S(left) [1 - exp(-during)], S(left) or f(left)."""
@@ -214,11 +163,10 @@ class Dependence(Problem):
         """The first level's copula, which without `by=` is the only one."""
         return self.copulas.each[0]
 
-    def _arguments(self, group: _Group) -> tuple[_Formulas, tuple[Node | float, ...]]:
+    def _arguments(self, group: _Group) -> tuple[Formulas, tuple[Node | float, ...]]:
         """Return the formulas of a group's family, and the arguments that all of them begin with."""
-        family = type(self.copulas.each[group.level]).__name__.lower()
         theta = self.copulas.parameter(group.level, len(group.rows))
-        return _formulas(family), (*group.in_copula(), theta)
+        return formulas_of(self.copulas.each[group.level]), (*group.in_copula(), theta)
 
     def _of_data(self, group: _Group) -> list[Node]:
         """Return the terms of one cell of the table."""

@@ -51,14 +51,14 @@ class Uncertainty:
         every = min(len(self.thetas) * cells // _MOST_CELLS, len(self.thetas) // _FEWEST_DRAWS)
         return self if self.steps is not None or every < 2 else Uncertainty(self.thetas[::every])
 
-    def _gradients(self, values: Array) -> Array:
+    def gradients(self, values: Array) -> Array:
         """The derivatives along each column of the factor, shaped (columns, ...)."""
         assert self.steps is not None
         _, up, down, _ = self.split(values)
         return (np.where(up == down, 0, up - down).T / (2 * self.steps)).T
 
     def _variance(self, values: Array) -> Array:
-        return values.var(axis=0, ddof=1) if self.steps is None else (self._gradients(values) ** 2).sum(axis=0)
+        return values.var(axis=0, ddof=1) if self.steps is None else (self.gradients(values) ** 2).sum(axis=0)
 
     def table(self, values: Array, positive: Array, level: float) -> dict[str, Array]:
         """Estimates, standard errors and limits of parameters. The `positive` ones get limits on the log scale."""
@@ -80,7 +80,7 @@ class Uncertainty:
         with np.errstate(all="ignore"):
             if self.steps is None:
                 return _posterior_limits(values, level, scale, sampling)
-            gradients = self._gradients(values)
+            gradients = self.gradients(values)
             few = self.few_groups
             critical = special.ndtri((1 + level) / 2) if few is None else few.critical_value(gradients, level)
             limits = _normal_limits(values[0], critical * np.sqrt((gradients**2).sum(axis=0) + sampling), scale)

@@ -106,6 +106,7 @@ class Predictor:
         if times is None:
             return np.linspace(self.start, max(self.last, self.start), 101)
         times = read_times("times", times)
+        self._check_planned("time", times)
         earlier = times[times < self.start * (1 - TIE)]
         problem = f"The time {listing(earlier.tolist())} is before start={self.start:g}"
         remedy = "Times count from the origin and not from start, which by default is the earliest entry."
@@ -115,11 +116,20 @@ class Predictor:
             warn(f"{problem}, when everybody is assumed to be event-free. {remedy}")
         return times
 
+    def _check_planned(self, noun: str, times: Array) -> None:
+        end = self.view.planned_end
+        if len(later := times[times > end * (1 + TIE)]):
+            raise DataError(
+                f"The {noun} {listing(later.tolist())} is beyond the planned end of follow-up, {end:g}, after which "
+                f"the assumption on dropout says nothing. Ask for {end:g} or less."
+            )
+
     def end(self, until: float | None) -> float:
         """Return the time at which a plot stops."""
         end = self.last if until is None else read_time("until", until)
         if end <= self.start:
             raise DataError(f"The plot ends at {end:g}, which must be later than start={self.start:g}. Pass until=.")
+        self._check_planned("time", np.array([end]))
         return end
 
     def limits(
@@ -339,6 +349,7 @@ class Predictor:
     def quadrature(self, horizons: Array) -> tuple[Array, Array]:
         """Return nodes, and weights shaped (nodes, horizons) that integrate a curve from `start` to each horizon."""
         check_size("horizon", horizons, MAX_HORIZONS)
+        self._check_planned("horizon", horizons)
         if (horizons <= self.start).any():
             raise DataError(f"The horizon must be later than start={self.start:g}.")
         edges = [np.array([self.start]), horizons, self.breaks]

@@ -1,0 +1,246 @@
+"""`InformativeDropout`: its likelihood against quadrature, delta against the truth and the jackknife, and input."""
+
+import functools
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, stats
+
+import bayes_ic as bic
+
+FORMULA = "interval(left, right) ~ treated"
+ARMS = {"treated": [0, 1]}
+WEIBULL = {"baseline": bic.Weibull()}
+BOTH_WEIBULL = WEIBULL | {"dropout_baseline": bic.Weibull()}
+WORSE = {"delta": {0: 1, 1: 3}, "by": "treated"}
+SHARED = Path(__file__).parents[3] / "shared/data"
+
+
+@functools.cache
+def trial(n=300):
+    return bic.simulate.informative_dropout(n, delta=(1, 3), seed=1)
+
+
+def model(data=None, formula=FORMULA, **keywords):
+    leaving = {} if "next_visit" in keywords else {"dropout": "dropout"}
+    return bic.InformativeDropout(formula, trial() if data is None else data, **{"end": "end"} | leaving | keywords)
+
+
+def weibull(fit, part, treated):
+    shape, scale = fit.parameters().loc[part, "estimate"]
+    return stats.weibull_min(shape, scale=scale * np.exp(-fit.coef[part, "treated"] * treated / shape))
+
+
+@pytest.mark.parametrize("column", ["dropout", "next_visit"])
+def test_the_likelihood_is_the_integral_of_the_joint_density(column):
+    data = trial(60).copy()
+    dated = data.index[np.isfinite(data["right"])][:6]
+    data.loc[dated, "left"] = data.loc[dated, "right"] = data["event_time"]
+    taus = {0: -0.3, 1: 0.5}
+    copulas = {arm: bic.Gaussian(tau) for arm, tau in taus.items()}
+    fit = model(data, copula=copulas, by="treated", **BOTH_WEIBULL, **{column: column}).fit()
+    total = 0
+    for row in data.itertuples():
+        event, leaving = (weibull(fit, part, row.treated) for part in ("event", "dropout"))
+        rho = np.sin(np.pi * taus[row.treated] / 2)
+        left, right = stats.norm.ppf(event.cdf([row.left, row.right]))
+
+        def later(score, given, rho=rho):
+            return stats.norm.sf((score - rho * given) / np.sqrt(1 - rho**2))
+
+        def score(time, leaving=leaving):
+            return stats.norm.ppf(leaving.cdf(time))
+
+        if row.left == row.right:
+            total += np.log(event.pdf(row.left) * later(score(row.left), left))
+        elif column == "dropout" and row.dropout > 0:
+            total += np.log(leaving.pdf(row.dropout) * later(left, score(row.dropout)))
+        else:
+            days = (row.left, row.next_visit) if row.dropout > 0 else (min(row.right, row.end), np.inf)
+            z = np.linspace(*np.clip(score(np.array(days)), -8, 8), 2001)
+            total += np.log(integrate.simpson(stats.norm.pdf(z) * (later(left, z) - later(right, z)), x=z))
+    assert fit.loglik == pytest.approx(total, abs=1e-5)
+
+
+@pytest.mark.skipif(not SHARED.exists(), reason="the data are not bundled")
+def test_the_results_match_an_independent_implementation():
+    reference = json.loads((SHARED / "reference_fourth.json").read_text("utf-8"))
+    formula, arms = "interval(left, right) ~ arm", {"arm": [0, 1]}
+    for column, name in (("dropout", "exact"), ("next_visit", "interval")):
+        data, known = pd.read_csv(SHARED / "copula_dropout_a.csv"), reference["sensitivity/copula_dropout_a"][name]
+        fit = model(data, formula, copula=bic.Frank(0.5), **BOTH_WEIBULL, **{column: column}).fit()
+        assert fit.loglik == pytest.approx(known["loglik"], abs=1e-5)
+        for found, values in ((fit.coef, known["coef"]), (fit.se, known["se"])):
+            np.testing.assert_allclose(found, [values["beta"], values["dropout_beta"]], rtol=1e-5)
+    known = reference["sensitivity/delta_dropout_a"]
+    fit = model(pd.read_csv(SHARED / "delta_dropout_a.csv"), formula, **WORSE | {"by": "arm"}, **WEIBULL).fit()
+    assert fit.coef.item() == pytest.approx(known["adjusted"]["coef"]["beta"], abs=1e-6)
+    assert fit.se.item() == pytest.approx(known["adjusted"]["se"]["beta"], rel=0.01)
+    for table, name in ((fit.survival(arms, 18), "survival_18"), (fit.rmst(arms, 18), "rmst_18")):
+        np.testing.assert_allclose(table["estimate"], known[name]["by_arm"], atol=1e-3)
+        np.testing.assert_allclose((table["upper"] - table["lower"]) / 3.92, known[name]["se"], rtol=0.03)
+
+
+@pytest.mark.parametrize("assumption", [{"delta": 1}, {"copula": bic.Frank(0)}, {"copula": bic.Clayton(1e-7)}])
+@pytest.mark.parametrize("baseline", [bic.Weibull(), bic.Spline()])
+def test_no_dependence_gives_the_ordinary_fit(assumption, baseline):
+    ordinary = bic.ProportionalHazards(FORMULA, trial(), baseline=baseline).fit()
+    fit = model(baseline=baseline, **assumption).fit()
+    np.testing.assert_allclose(fit.summary().loc["event"], ordinary.summary(), atol=1e-5)
+    np.testing.assert_allclose(fit.survival(ARMS, [9, 18]), ordinary.survival(ARMS, [9, 18]), atol=1e-5)
+
+
+def test_the_errors_of_both_stages_are_those_of_the_jackknife():
+    data = trial(150)
+
+    def estimates(fit):
+        return [fit.coef.item(), fit.rmst({"treated": 1}, 18)["estimate"].item()]
+
+    left_out = np.array([estimates(model(data.drop(row), delta=6, **WEIBULL).fit()) for row in data.index])
+    fit = model(data, delta=6, **WEIBULL).fit(errors="sandwich")
+    _, lower, upper = fit.rmst({"treated": 1}, 18)[["estimate", "lower", "upper"]].to_numpy()[0]
+    np.testing.assert_allclose([fit.se.item(), (upper - lower) / 3.92], left_out.std(axis=0) * 149**0.5, rtol=0.05)
+
+
+def test_one_delta_still_adjusts_each_arm_by_its_own_leavers():
+    data = bic.simulate.informative_dropout(20_000, delta=4, rate=(0.005, 0.06), seed=2)
+    fit = model(data, delta=4, **WEIBULL).fit()
+    truth = (data["event_time"] > 18).groupby(data["treated"]).mean()
+    np.testing.assert_allclose(fit.survival(ARMS, 18)["estimate"], truth, atol=0.01)
+    imputed = fit.impute(2, seed=1)
+    shares = (imputed["event_time"] > 18).groupby(np.tile(data["treated"], 2)).mean()
+    np.testing.assert_allclose(shares, truth, atol=0.01)
+    assert fit.survival(ARMS, 18, of="on_study")["estimate"][1] == pytest.approx(0.589, abs=0.02)
+
+
+def test_times_that_are_imputed_under_a_copula_are_like_the_true_ones():
+    data = bic.simulate.informative_dropout(3000, copula=bic.Clayton(0.6), seed=3)
+    left = data["dropout"].notna()
+    for column in ("dropout", "next_visit"):
+        imputed = model(data, copula=bic.Clayton(0.6), **BOTH_WEIBULL, **{column: column}).fit().impute(1, seed=1)
+        assert stats.ks_2samp(imputed["event_time"][left], data["event_time"][left]).statistic < 0.07
+        assert stats.ks_2samp(imputed["dropout"][left], data["dropout"][left]).statistic < 0.05
+
+
+def test_the_adjusted_hazard_integrates_to_the_adjusted_curve():
+    fit = model(**WORSE, **WEIBULL).fit()
+    times = np.linspace(3, 21, 2000)
+    area = integrate.trapezoid(fit.hazard({"treated": 1}, times)["estimate"], times)
+    assert area == pytest.approx(fit.cumulative_hazard({"treated": 1}, 21, start=3)["estimate"].item(), rel=2e-3)
+
+
+def test_draws_under_delta_agree_with_the_fit():
+    made = model(**WORSE, **WEIBULL)
+    fit, post = made.fit(), made.sample(chains=2, seed=1, progressbar=False)
+    assert post.coef.item() == pytest.approx(fit.coef.item(), abs=0.02)
+    assert post.se.item() == pytest.approx(fit.se.item(), rel=0.08)
+    for result in (fit, post):
+        assert result.idata.posterior["coef"].mean() == pytest.approx(fit.coef.item(), abs=0.02)
+    limits = ["estimate", "lower", "upper"]
+    np.testing.assert_allclose(post.survival(ARMS, 18)[limits], fit.survival(ARMS, 18)[limits], atol=0.015)
+    with pytest.raises(bic.DataError, match="adjusted by delta already"):
+        made.from_idata(post.idata)
+
+
+def test_the_checks_under_delta_are_those_of_the_on_study_fit():
+    fit, ordinary = model(delta=5).fit(), bic.ProportionalHazards(FORMULA, trial()).fit()
+    np.testing.assert_allclose(fit.residuals("martingale"), ordinary.residuals("martingale"), atol=1e-6)
+    assert fit.diagnose().verdict == ordinary.diagnose().verdict
+    with pytest.raises(bic.DataError, match="no likelihood"):
+        fit.test("treated", kind="lr")
+
+
+@pytest.mark.parametrize("assumption", [WORSE, {"copula": bic.Frank(0.4)}])
+def test_frequencies_dates_and_visits_give_the_same_fit(assumption):
+    data = trial()[["left", "right", "treated", "end", "dropout"]].copy()
+    times = ["left", "right", "end", "dropout"]
+    data[times] = np.ceil(data[times] * 30)
+    data["count"] = 1 + data.index % 2
+    keywords = assumption | (BOTH_WEIBULL if "copula" in assumption else WEIBULL)
+    expected = model(data, weights="count", **keywords).fit()
+    single = data.loc[data.index.repeat(data["count"])].reset_index(drop=True)
+    start = pd.Timestamp("2020-01-01") + pd.to_timedelta(single.index, "D")
+    dated = single.assign(
+        start=start, **{name: start + pd.to_timedelta(single[name].replace(np.inf, np.nan), "D") for name in times}
+    )
+    rows = single.assign(id=single.index).melt(["id", "treated", "end", "dropout"], ["left", "right"], value_name="day")
+    rows = rows[np.isfinite(rows["day"])].assign(positive=lambda rows: rows["variable"] == "right")
+    for layout, response in ((dated, "interval(left, right, origin=start)"), (rows, "visits(id, day, positive)")):
+        fit = model(layout, f"{response} ~ treated", **keywords).fit()
+        np.testing.assert_allclose(fit.summary(), expected.summary(), atol=1e-6)
+        np.testing.assert_allclose(fit.rmst(ARMS, 540), expected.rmst(ARMS, 540), rtol=1e-4)
+
+
+def test_a_prior_on_tau_widens_the_interval():
+    fixed = model(copula=bic.Frank(0.2), **BOTH_WEIBULL).fit().survival(times=18)
+    mixed = model(copula=bic.Frank(bic.Prior("Uniform", lower=-0.2, upper=0.6)), **BOTH_WEIBULL).fit()
+    limits = mixed.survival(times=18)
+    assert limits["lower"].item() < fixed["lower"].item() - 0.02 < fixed["upper"].item() + 0.02 < limits["upper"].item()
+
+
+def changed(which, column, value):
+    data = trial().copy()
+    row = data.query(which).index[0]
+    data.loc[row, column] = value
+    return data, row
+
+
+@pytest.mark.parametrize(
+    ("which", "column", "value", "message"),
+    [
+        ("dropout > 13", "dropout", 2, "before the last visit"),
+        ("dropout > 0", "dropout", 30, "after the planned end"),
+        ("right < 20", "dropout", 22, "beside an event"),
+        ("dropout > 0", "dropout", np.nan, "no event and no 'dropout'"),
+        ("dropout > 13", "next_visit", 2, "not after the last visit"),
+        ("dropout < 4", "dropout", 0, "'dropout' is 0"),
+        ("dropout > 0", "end", np.nan, "missing or infinite"),
+    ],
+)
+def test_a_bad_row_is_named(which, column, value, message):
+    data, row = changed(which, column, value)
+    with pytest.raises(bic.DataError, match=rf"{message}.* row (at position )?{row}\."):
+        model(data, copula=bic.Frank(0.2), **({column: column} if column == "next_visit" else {}))
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({}, "one of copula="),
+        ({"delta": 2, "copula": bic.Frank(0)}, "one of copula="),
+        ({"delta": 2, "dropout": "dropout", "next_visit": "next_visit"}, "one of dropout="),
+        ({"delta": -1}, "positive number"),
+        ({"delta": {0: 1, 1: 2}}, "by='arm'"),
+        ({"delta": {0: 1}, "by": "treated"}, "no value for the level 1"),
+        ({"copula": {1: bic.Frank(0)}, "by": "treated"}, "no value for the level 0"),
+        ({"delta": 2, "end": None}, "end must be"),
+    ],
+)
+def test_bad_keywords_are_refused(keywords, message):
+    with pytest.raises(bic.DataError, match=message):
+        model(**keywords)
+
+
+@pytest.mark.parametrize("assumption", [WORSE, {"copula": bic.Frank(0.4)}])
+def test_a_horizon_beyond_the_planned_end_is_refused(assumption):
+    fit = model(**assumption).fit()
+    for call in (fit.rmst, functools.partial(fit.contrast, "treated")):
+        with pytest.raises(bic.DataError, match="horizon 30.* beyond the planned end"):
+            call(horizon=30)
+
+
+def test_a_study_that_nobody_left():
+    data = bic.simulate.informative_dropout(100, rate=1e-9, seed=1)
+    fit = model(data, delta=3).fit()
+    np.testing.assert_allclose(fit.survival(ARMS, 18), bic.ProportionalHazards(FORMULA, data).fit().survival(ARMS, 18))
+    with pytest.raises(bic.DataError, match="Nobody left"):
+        model(data, copula=bic.Frank(0.2))
+
+
+def test_the_last_visit_in_place_of_the_day_of_leaving_is_warned_of():
+    data = trial().assign(dropout=lambda rows: rows["left"].where(rows["dropout"].notna()))
+    with pytest.warns(UserWarning, match="next_visit="):
+        model(data, delta=2)
