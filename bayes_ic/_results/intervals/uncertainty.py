@@ -34,6 +34,7 @@ class Uncertainty:
     def linearised(
         cls, mode: Array, factor: Array, parameters: Parameters, few_groups: FewGroups | None = None
     ) -> Uncertainty:
+        """The points for central differences along the columns of `factor`, 1e-5 of the parameters' sizes away."""
         sizes = np.maximum(parameters.scale, np.abs(mode))
         steps = 1e-5 / np.maximum(np.abs(factor / sizes[:, None]).max(axis=0, initial=0), 1e-5)
         return cls(np.vstack([mode, mode + (factor * steps).T, mode - (factor * steps).T]), steps, few_groups)
@@ -67,6 +68,7 @@ class Uncertainty:
         if self.steps is not None:
             with np.errstate(all="ignore"):  # those that are not positive are discarded
                 logged = limits[0] * np.exp(limits / limits[0] - 1)
+            # Where the error is as large as the estimate, the log scale's upper limit needs the cap of "positive".
             logged = np.where(se < limits[0], logged, self.interval(values, level, "positive"))
             limits = np.where(positive, logged, limits)
         return {"estimate": limits[0], "se": se, "lower": limits[1], "upper": limits[2]}
@@ -129,6 +131,7 @@ def draw_limits(draws: Array, level: float, scale: str) -> Array:
 
 
 def _posterior_limits(draws: Array, level: float, scale: str, sampling: Array | float) -> Array:
+    """The estimate and limits from draws, widened by the `sampling` variance. `Uncertainty.interval` has the scales."""
     limits = draw_limits(draws, level, scale)
     if scale not in ("positive", "time"):  # means keep sums; medians keep a curve and its quantiles in step
         limits[0] = draws.mean(axis=0)
@@ -145,11 +148,13 @@ def _posterior_limits(draws: Array, level: float, scale: str, sampling: Array | 
 
 
 def _normal_limits(estimate: Array, margin: Array, scale: str) -> Array:
+    """The estimate and its limits by the delta method: on the natural scale, the log scale or the logit scale."""
     if scale in ("real", "time"):
         return np.stack([estimate, estimate - margin, estimate + margin])
     if scale == "positive":
         return _positive(np.maximum(estimate, 0), margin)
     chance = np.clip(estimate, 0, 1)
+    # The odds of the less likely outcome keep their digits. Their derivative in its probability is 1 / larger^2.
     larger = np.maximum(chance, 1 - chance)
     odds = _positive(np.minimum(chance, 1 - chance) / larger, margin / larger**2)
     limits = np.where(chance <= 0.5, odds / (1 + odds), 1 / (1 + odds[[0, 2, 1]]))

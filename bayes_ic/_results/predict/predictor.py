@@ -197,6 +197,7 @@ class Predictor:
         if self._groups is None:
             return weights * self._condition(thetas, batch)
         weights = weights * self._groups.average(functools.partial(self._condition, thetas), thetas, batch)
+        # The sample is of those who reached entry event-free, so the condition is taken given that.
         if self._effects_since < self._earliest_entry:
             entering = functools.partial(
                 self._event_free, thetas, since=self._effects_since, until=self._earliest_entry
@@ -218,6 +219,7 @@ class Predictor:
         values = np.concatenate([self._values(function, theta, batch, _ONE_ROW)[0] for batch in batches])
         weights = np.concatenate([self._weights(theta, batch)[0] for batch in batches])
         mean = np.tensordot(weights / weights.sum(), values, 1)
+        # A profile pulls a weighted mean by its share of the weight times its distance from that mean.
         moves = 1e-4 * ((values - mean).T * weights / weights.sum()).T
         slopes = ((finish(mean + moves) - finish(mean - moves)).T / (2e-4 * profiles.weights)).T
         return (profiles.units @ slopes.reshape(len(slopes), -1)).reshape(-1, *slopes.shape[1:])
@@ -300,6 +302,7 @@ class Predictor:
             sampling = sampling_variance(self.quantile_influences(probabilities))[None]
             return self.uncertainty.interval(draws, self.level, "positive", sampling)
         target = -np.log1p(-probabilities)
+        # The upper limit of the cumulative hazard reaches the target first, and so gives the quantile's lower limit.
         limit_order = np.array([0, 2, 1])
         rows = len(self.profiles) if self.profiles.weights is None else 1
 
