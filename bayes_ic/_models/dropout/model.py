@@ -222,9 +222,10 @@ class InformativeDropout(DependentModel[DropoutFit]):
 
     def _assuming(self, **assumption: Any) -> Self:
         """Return the same model, with the same knots, under another `copula` or `delta`."""
+        changes: dict[str, Any] = {"copula": None, "delta": None, **assumption}
 
         def rebuilt(description: DropoutDescription) -> Any:
-            specification = replace(description.specification, **{"copula": None, "delta": None, **assumption})
+            specification = replace(description.specification, **changes)
             with ignoring(UserWarning):  # they were given when the model was first built
                 return build(specification, description.cohort, description.cohort.choices)
 
