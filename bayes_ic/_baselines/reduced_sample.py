@@ -78,8 +78,8 @@ class ReducedSample:
     `widened` is whether deaths had cut some intervals short, so that those were extended to the next usual visit.
     """
 
-    def __init__(self, intervals: Intervals, weights: Array, start: float, end: float) -> None:
-        self.widened = closed_off_schedule(intervals, weights)
+    def __init__(self, intervals: Intervals, weights: Array, start: float, end: float, widen: bool = True) -> None:
+        self.widened = widen and closed_off_schedule(intervals, weights)
         if self.widened:  # or the knots would follow the spikes that such intervals make
             intervals = until_next_visit(intervals, weights)
         left = intervals.left

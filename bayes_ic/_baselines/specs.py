@@ -31,7 +31,8 @@ class BaselineSample:
     A count of knots puts them at quantiles of the visit times, unless `knot_times` has other times and their
     frequencies. `origin` is the earliest entry in any stratum. At the times in `changes`, covariates change inside an
     event's interval. If the `intervals` are only approximate, default knots are fitted to the `observed` ones.
-    `by_visits` asks for the default of saved format 1, which is knots at quantiles of the visit times.
+    `by_visits` asks for the default of saved format 1, which is knots at quantiles of the visit times. `widen` is
+    false if the likelihood allows for intervals that the event cuts short, so that knots need not avoid them.
     """
 
     intervals: Intervals
@@ -42,6 +43,7 @@ class BaselineSample:
     changes: Array = field(default_factory=lambda: np.empty(0))
     by_visits: bool = False
     observed: Intervals | None = None
+    widen: bool = True
 
     def limits(self) -> tuple[float, float]:
         """Return the first and last times of the baseline."""
@@ -84,7 +86,7 @@ class BaselineSample:
         )
 
     def reduced(self) -> ReducedSample:
-        return ReducedSample(self.observed or self.intervals, self.weights, *self.limits())
+        return ReducedSample(self.observed or self.intervals, self.weights, *self.limits(), self.widen)
 
     def crude_rate(self) -> float:
         """Return the events per unit of time at risk, with each event put at its midpoint."""

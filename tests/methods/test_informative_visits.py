@@ -192,3 +192,11 @@ def test_only_the_ordinary_model_warns_of_visits_off_the_schedule():
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         model(rows, ratio=100).fit()
+
+
+def test_default_knots_follow_a_lag_when_visits_are_off_the_schedule():
+    """Nothing happens until 0.6, which lies between two scheduled visits."""
+    rows = simulate.informative_visits(400, ratio=30, rate=0.2, scheduled=[0.4, 1.4, 2.4], end=2.4, shape=1, seed=1)
+    rows = rows.query("time > 0").eval("time = time + 0.6")
+    fitted = model(rows, ratio=30, end=3).fit().survival({"treated": 0}, times=0.5)
+    assert fitted["estimate"].item() > 0.99

@@ -106,7 +106,7 @@ def read_attendance(cohort: Cohort, end: float | str, scheduled: str | None) -> 
     return Attendance(subject, time, booked, rows, np.maximum(ends, until), until, prompted)
 
 
-def _many(number: float, among: float) -> bool:
+def _many(number: Array, among: float) -> Array:
     return number >= max(_FEWEST, _SUSPECT_SHARE * among)
 
 
@@ -129,8 +129,8 @@ def doubts(cohort: Cohort, attendance: Attendance) -> list[str]:
     at_end = event_free[subject] & (time == attendance.end[subject])
     values, counts = np.unique(time[~at_end], return_counts=True)
     # Rounded times are tied too, but then no time has far more visits than the usual one.
-    heaps = [t for t, count in zip(values, counts, strict=True) if _many(count - 3 * np.median(counts), cohort.size)]
-    if heaps:
+    heaps = values[_many(counts - 3 * np.median(counts), cohort.size)] if len(values) else values
+    if len(heaps):
         notes.append(
             f"Many visits that are read as unscheduled share the time {listing(heaps)}. If they were booked, mark them "
             "with scheduled=<column>, or else the ratio is applied to them too."

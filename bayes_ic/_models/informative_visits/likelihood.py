@@ -21,6 +21,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -92,6 +93,16 @@ class Pieces:
 
     def plus(self, other: Pieces) -> Pieces:
         return Pieces(*(np.append(*pair) for pair in zip(vars(self).values(), vars(other).values(), strict=True)))
+
+
+class _Quadrature(NamedTuple):
+    """Some pieces, the likelihood's terms with them, its mode as a `point` and as `theta`, and their error there."""
+
+    pieces: Pieces
+    terms: Terms
+    point: Array
+    theta: Array
+    error: float
 
 
 def _by_right(xp: Namespace, hazard: Tensor, seen: Tensor) -> Tensor:
@@ -192,21 +203,20 @@ class VisitsProblem(Problem):
             weights,
         )
 
-    def _expectations(self, pieces: Pieces) -> Node:
-        """Return E for the subjects who have an integral."""
+    def _log_expectations(self, pieces: Pieces) -> Node:
+        """Return log E, plus log r if the visit at R was unscheduled, for the subjects who have an integral."""
         rows = self._integrated
         owners = np.searchsorted(rows, np.repeat(pieces.subject, _ORDER))
-        return Sum([(self._boundaries(), np.arange(len(rows))), (self._integrands(pieces), owners)], len(rows))
+        total = Sum([(self._boundaries(), np.arange(len(rows))), (self._integrands(pieces), owners)], len(rows))
+        return apply(_log_last, total, self.ratios.node(rows), self.attendance.prompted[rows])
 
     def _terms(self, pieces: Pieces) -> Terms:
+        """Return all the terms. That of the integral comes last."""
         terms = self._without_integral(~self.ratios.informative)
-        if len(rows := self._integrated):
-            last = apply(_log_last, self._expectations(pieces), self.ratios.node(rows), self.attendance.prompted[rows])
-            terms.append((last, rows))
-        return terms
+        return [*terms, (self._log_expectations(pieces), self._integrated)] if len(self._integrated) else terms
 
     def terms(self) -> Terms:
-        return self._terms(self._quadrature[0])
+        return self._quadrature.terms
 
     @property
     def _weak(self) -> bool:
@@ -214,7 +224,7 @@ class VisitsProblem(Problem):
         return any(block.jumps is not None for block in self.parameters.blocks)
 
     def start(self, objective: Objective) -> Array:
-        return self._quadrature[1] if objective.weak == self._weak else super().start(objective)
+        return self._quadrature.point if objective.weak == self._weak else super().start(objective)
 
     def _with_zero_offsets(self, theta: Array) -> Array:
         """Return a point with zeros for any offsets from the user's PyMC model that it lacks."""
@@ -232,7 +242,8 @@ class VisitsProblem(Problem):
 
     def _adapted(self, pieces: Pieces, theta: Array) -> Pieces:
         """Return the pieces, each halved until its integral is accurate at `theta`."""
-        rows = self._integrated
+        if not len(rows := self._integrated):
+            return pieces
         excess = self.ratios.values(theta[None], np.arange(len(self.weights)))[0] - 1
 
         def integrals(pieces: Pieces) -> Array:
@@ -266,16 +277,16 @@ class VisitsProblem(Problem):
             pieces, coarse = halves.take(np.tile(halved, 2)), fine[np.tile(halved, 2)]
         return done.plus(pieces)
 
-    def _error(self, pieces: Pieces, theta: Array) -> float:
+    def _error(self, pieces: Pieces, terms: Terms, theta: Array) -> float:
         """Return how far a subject's log-likelihood moves, on average, when every piece is halved."""
         if not len(rows := self._integrated):
             return 0.0
-        used, finer = (self._expectations(each).value(theta) for each in (pieces, pieces.halves()))
-        return float(self.weights[rows] @ np.abs(np.log(finer / used)) / self.weights.sum())
+        changes = self._log_expectations(pieces.halves()).value(theta) - terms[-1][0].value(theta)
+        return float(self.weights[rows] @ np.abs(changes) / self.weights.sum())
 
     @functools.cached_property
-    def _quadrature(self) -> tuple[Pieces, Array]:
-        """The pieces, and the mode at which they are accurate. They depend on the model and data alone.
+    def _quadrature(self) -> _Quadrature:
+        """The pieces, adapted to the mode. They depend on the model and data alone.
 
         The intervals are divided at the knots, and adapted to the mode at r = 1. Then the mode is sought with those
         pieces, and they are adapted again for as long as they are inaccurate there.
@@ -289,15 +300,18 @@ class VisitsProblem(Problem):
         source, start, stop = divide(self.intervals.left[rows], self.attendance.until[rows], knots)
         pieces = Pieces(rows[source], start, stop)
         with np.errstate(all="ignore"):
-            for _ in range(_MOST_ROUNDS if len(rows) else 0):
+            for _ in range(_MOST_ROUNDS):
                 pieces = self._adapted(pieces, theta)
-                point, theta = self._mode(self._terms(pieces), point, [])
-                if not self._error(pieces, theta) > _TOLERANCE:
+                terms = self._terms(pieces)
+                point, theta = self._mode(terms, point, [])
+                if not (error := self._error(pieces, terms, theta)) > _TOLERANCE:
                     break
-        return pieces, point
+        return _Quadrature(pieces, terms, point, theta, error)
 
     def cautions(self, theta: Array) -> list[str]:
-        error = self._error(self._quadrature[0], self._with_zero_offsets(theta))
+        rule = self._quadrature
+        theta = self._with_zero_offsets(theta)
+        error = rule.error if np.allclose(theta, rule.theta) else self._error(rule.pieces, rule.terms, theta)
         if not error > _MOST_ERROR:
             return []
         return [

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -99,7 +99,8 @@ class VisitsSpecification(Specification):
             covariates = cohort.encoded(self.visit_formula)
         visit_part = add_part(layout, "visits", covariates, shifted=False)
         ratios = _add_ratios(layout, levels, by_level, attendance)
-        samples = samples_by_stratum(cohort, cohort.intervals)
+        widen = not ratios.informative.any()  # as the ordinary model does, whose fit this then is
+        samples = [replace(sample, widen=widen) for sample in samples_by_stratum(cohort, cohort.intervals)]
         event = add_hazard(layout, cohort, "ph", event_part, "event_baseline", self.baseline, samples)
         waiting, waits = attendance.waits(cohort.intervals.entry)
         samples = samples_by_stratum(cohort.with_intervals(waiting, waits, np.ones(len(waiting))), waits)
@@ -109,6 +110,7 @@ class VisitsSpecification(Specification):
         curves = Curves(cohort, Parameters(layout, self.priors), [event, visits], views)
         visitors = attendance.unscheduled[0]
         ratio = levels.in_words(["estimated" if each is None else f"{each:g}" for each in by_level])
+        until = f"the time in {self.end!r}" if isinstance(self.end, str) else f"{self.end:g}"
         return SurvivalDescription(
             specification=self,
             cohort=cohort,
@@ -119,7 +121,7 @@ class VisitsSpecification(Specification):
             "unscheduled visits.",
             lines=[
                 f"{len(visitors):,} unscheduled visits, of which {attendance.prompted.sum():,} were positive, and "
-                f"{attendance.scheduled.sum():,} scheduled; end of follow-up {self.end}.",
+                f"{attendance.scheduled.sum():,} scheduled; follow-up until {until}.",
                 f"Ratio of the rate of unscheduled visits after the event to that before: {ratio}.",
                 *describe_baselines(cohort, curves.parameters.blocks),
             ],
