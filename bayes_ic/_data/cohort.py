@@ -102,6 +102,8 @@ class Cohort:
         self.strata_names = strata_columns(strata)
         self.cluster_name = cluster
         self.offset_name = offset
+        self.entry_name = entry
+        self.weights_name = weights
 
         offset_columns = [] if offset is None else [offset]
         group_columns = list(dict.fromkeys(name for term in sides.random for name in term.columns))

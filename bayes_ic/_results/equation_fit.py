@@ -46,7 +46,7 @@ class EquationFit(Fit):
 
     survival = plot_survival = hazard = plot_hazard = cumulative_hazard = _unavailable("whole curves")
     quantile = rmst = contrast = _unavailable("summaries of a curve")
-    posterior_predictive = impute = ppc = ppc_data = plot_ppc = _unavailable("predictive draws")
+    posterior_predictive = impute = replicate = ppc = ppc_data = plot_ppc = _unavailable("predictive draws")
     residuals = plot_residuals = _unavailable("residuals")
     parameters = _unavailable("a baseline's parameters")
     loo = loo_pit = plot_loo_pit = _unavailable("LOO or AIC")

@@ -18,9 +18,9 @@ from .._helpers.types import Array, ArrayLike, Axes, Data, Dataset, InferenceDat
 from .._inference.estimates import Draws, Laplace
 from .._storage import codec, saved_file
 from . import inference_data
+from .checks.misfit import Misfit
 from .description import Description
 from .diagnose import diagnosis
-from .diagnose.misfit import Misfit
 from .display import effect_displays
 from .display.printing import ERRORS, Page, priors_in_words
 from .display.term_names import TermNames
@@ -557,7 +557,7 @@ class Fit:
 
     def _gross_misfit(self) -> list[str]:
         """Return the message on the baseline's misfit, if that is large enough to print with the result."""
-        return [self._misfit.message] if self._misfit is not None and self._misfit.gross else []
+        return [] if self._misfit is None else self._misfit.gross
 
     @property
     def _smoothing(self) -> list[str]:

@@ -190,22 +190,22 @@ def subject_logliks(description: SurvivalDescription, thetas: Array) -> Array:
     return likelihood.pointwise(thetas)
 
 
-def _comparable(times: Array, last: float, steps: bool, rng: np.random.Generator) -> Array:
-    """Return times that are all finite, by cutting them at `last` if need be, and with their ties broken at random.
+def _comparable(times: Array, end: float, steps: bool, rng: np.random.Generator) -> Array:
+    """Return times that are all finite, by cutting them at `end`, and with their ties broken at random.
 
     ArviZ 0 counts every tied replicate as earlier than the observed time, which would distort its LOO-PIT plot.
     """
-    end = np.inf if np.isfinite(times).all() else last
     tied = steps | (times >= end)
     return np.minimum(times, end) * (1 - _TIE_BREAK * tied * rng.random(times.shape))
 
 
 def checking_container(
-    solution: Solution[SurvivalDescription], thetas: Array, rng: np.random.Generator
+    solution: Solution[SurvivalDescription], thetas: Array, rng: np.random.Generator, censored: bool
 ) -> InferenceData:
     """Return an ArviZ container of replicated outcomes for each draw, with completed ones as the observed data.
 
     Each subject is completed from a draw of its own, so that the observed data do not lean towards any one draw.
+    Those without an event keep their last visit if they are to stay `censored`.
     """
     description = solution.description
     rows = solution.cohort.expanded("ppc_data()")
@@ -216,10 +216,16 @@ def checking_container(
     last = description.curves.view(description.outcomes.of).horizon
     replicated = {}
     completed = {}
+    status = {}
     for name in replicates:
         values = np.vstack([completions[name][chosen_draws, np.arange(len(rows))], replicates[name]])
         if name.endswith("_time") or not np.isfinite(values).all():
-            values = _comparable(values, last, description.parameters.steps, rng)
+            followed = solution.cohort.followed_until[rows] if name.endswith("_time") else np.full(len(rows), np.inf)
+            end = last if (values[0] > followed).any() or not np.isfinite(values).all() else np.inf
+            until = followed if censored else end
+            status[name] = "person", (values[0] <= until).astype(int)
+            values[0] = np.minimum(values[0], until)
+            values = _comparable(values, end, description.parameters.steps, rng)
         completed[name] = "person", values[0]
         replicated[name] = "person", values[1:]
     return compat.container(
@@ -229,4 +235,5 @@ def checking_container(
             "log_likelihood": dataset(description, dict.fromkeys(replicates, ("person", logliks)), 1),
             "observed_data": dataset(description, completed, None),
         }
+        | ({"constant_data": dataset(description, status, None)} if status else {})
     )

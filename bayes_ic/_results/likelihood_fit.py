@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._helpers import drawing
-from .._helpers.common import check_integer, check_level
-from .._helpers.types import Array, Axes, Drawn, Elpd, Grouping, InferenceData, Panels
+from .._helpers.common import DataError, check_choice, check_integer, check_level
+from .._helpers.types import Array, ArrayLike, Axes, Drawn, Elpd, Grouping, InferenceData, Panels
 from . import comparison, inference_data, pit
+from .checks import draws as checks
+from .checks import replicates
+from .checks.misfit import Misfit
 from .description import SurvivalDescription
-from .diagnose import misfit, smoothing
-from .diagnose import predictive as checks
+from .diagnose import smoothing
 from .display import plots
 from .effects import random_effects, spread
 from .fit import Fit
@@ -26,9 +30,12 @@ class LikelihoodFit(Fit):
     _solution: Solution[SurvivalDescription]
 
     @functools.cached_property
-    def _misfit(self) -> misfit.Misfit | None:
-        with np.errstate(all="ignore"):
-            return misfit.check(self._solution)
+    def _checks(self) -> Misfit:
+        return Misfit(self._solution)
+
+    @property
+    def _misfit(self) -> Misfit | None:
+        return self._checks if self._solution.estimate.converged or self._solution.objective.smoothed else None
 
     @functools.cached_property
     def _smoothing(self) -> list[str]:
@@ -224,47 +231,106 @@ class LikelihoodFit(Fit):
             np.random.default_rng(seed),
         )
 
-    def ppc(self, by: Grouping | None = None, seed: int | None = None) -> pd.DataFrame:
-        """Run a posterior predictive check.
+    def replicate(self, n: int = 200, *, visits: ArrayLike | None = None, seed: int | None = None) -> pd.DataFrame:
+        """Draw data sets from the model, as the study would have recorded them.
 
-        The censored times are imputed. Measures of discrepancy are then compared between these completed data and data
-        replicated from the model.
+        Each replicate has the same subjects, and its own draw of the parameters. It keeps the data's schedule if the
+        layout has one, as current status, counts, visits and panels do. With two bounds alone it follows `visits`, or
+        else borrows other subjects' intervals and follow-up. The printed frame then says so.
 
         Parameters
         ----------
-        by : str or array_like, optional
-            A column of the model, or one value per subject. By default every covariate is checked.
+        n : int
+            The number of replicates.
+        visits : array_like, optional
+            The times of the visits since the origin, where the data have only bounds. Give one list for everybody, or
+            an array with a row for each subject, with NaN where a visit was not held.
         seed : int, optional
             A seed, which makes the random draws reproducible.
 
         Returns
         -------
         DataFrame
-            A row for each discrepancy, with its `observed` and `replicated` means and a `p_value`. A small p-value
-            indicates lack of fit.
+            The column `replicate`, and then the data's own columns. Those of the response are drawn, and the others are
+            copied. A row with a frequency weight becomes that many rows of weight 1.
 
         Examples
         --------
         >>> import bayes_ic as bic
         >>> fit = bic.ProportionalHazards("interval(left, right) ~ treatment", bic.datasets.breast_cosmesis()).fit()
-        >>> smallest = fit.ppc(seed=1)["p_value"].min()
+        >>> fit.replicate(5, visits=range(6, 61, 6), seed=1).shape
+        (470, 4)
         """
-        return checks.discrepancies(self._solution, by, np.random.default_rng(seed))
+        return replicates.Replicates.draw(self._solution, check_integer("n", n, most=100_000), visits, seed).frame
 
-    def ppc_data(self, seed: int | None = None) -> InferenceData:
+    def ppc(
+        self,
+        by: Grouping | None = None,
+        seed: int | None = 0,
+        *,
+        statistic: Callable[[pd.DataFrame], Any] | None = None,
+        visits: ArrayLike | None = None,
+    ) -> pd.DataFrame:
+        """Run a predictive check: could the model have produced what was observed?
+
+        Each row compares the observed and the expected events of one part of the model, over time or between groups.
+        The p-values allow for the model's having been fitted to the same data, so they are uniform if it is right.
+
+        Parameters
+        ----------
+        by : str or array_like, optional
+            A column of the model, or one value per subject. By default every covariate is checked.
+        seed : int, optional
+            A seed for the random draws. The default is that of `plot_ppc` and `diagnose`.
+        statistic : function, optional
+            Your own discrepancy, in place of the usual rows. It takes a frame like the data, and returns a number or a
+            Series. It is applied to the data and to each of some replicates.
+        visits : array_like, optional
+            With `statistic`, as in `replicate`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each discrepancy, with its `observed` value, its `replicated` mean and a `p_value`. The last row,
+            "overall", has one p-value for them all. The printed table says where any misfit lies and what to try, and
+            `attrs["note"]` has that text. With `statistic`, `lower` and `upper` hold 95% of the replicates, and the
+            p-value is two-sided.
+
+        Examples
+        --------
+        >>> import bayes_ic as bic
+        >>> fit = bic.ProportionalHazards("interval(left, right) ~ treatment", bic.datasets.breast_cosmesis()).fit()
+        >>> overall = fit.ppc().loc["overall", "p_value"]
+        >>> early = fit.ppc(statistic=lambda data: (data["right"] <= 12).sum())
+        """
+        if statistic is None:
+            if visits is not None:
+                raise DataError("The usual rows of ppc() need no schedule. Leave out visits=, or give statistic=.")
+            return self._checks.table(by, seed)
+        if by is not None:
+            raise DataError("by= does not go with statistic=. Let the function return a value for each group.")
+        drawn = replicates.Replicates.draw(self._solution, None, visits, seed)
+        return replicates.of_statistic(self._solution, statistic, drawn)
+
+    def ppc_data(self, seed: int | None = None, *, censored: bool = False) -> InferenceData:
         """Completed and replicated times, for ArviZ's predictive plots.
+
+        Times that are drawn from the model agree with it, so these plots show only a gross misfit. `ppc` has power.
 
         Parameters
         ----------
         seed : int, optional
             A seed, which makes the random draws reproducible.
+        censored : bool
+            Whether a subject without an event keeps the time of its last visit, which suits only ArviZ's
+            `plot_ppc_censored`. By default its time is drawn too, which suits every plot.
 
         Returns
         -------
         ArviZ container
             `observed_data` has a time drawn within each subject's interval. `posterior_predictive` has up to 200
-            replicates, with their `log_likelihood`. If some subjects may never have the event, all times are cut at the
-            last observed time.
+            replicates, with their `log_likelihood`. If some subjects are censored, all times are cut at the last
+            observed time. `constant_data` is 1 where an observed time is an event, and 0 where it is censored or cut.
 
         Examples
         --------
@@ -275,10 +341,18 @@ class LikelihoodFit(Fit):
         """
         rng = np.random.default_rng(seed)
         thetas = checks.spread_draws(self._solution, int(self.n), rng, 200)
-        return inference_data.checking_container(self._solution, thetas, rng)
+        return inference_data.checking_container(self._solution, thetas, rng, censored)
 
-    def plot_ppc(self, by: Grouping | None = None, ax: Panels | None = None, *, seed: int | None = 0) -> Drawn:
-        """Plot the NPMLE over a 95% band of survival curves replicated from the model.
+    def plot_ppc(
+        self,
+        by: Grouping | None = None,
+        ax: Panels | None = None,
+        *,
+        kind: str = "curve",
+        visits: ArrayLike | None = None,
+        seed: int | None = 0,
+    ) -> Drawn:
+        """Plot the data over a 95% band of replicates from the model.
 
         More than three groups in one panel get error bars instead of bands.
 
@@ -287,10 +361,19 @@ class LikelihoodFit(Fit):
         by : str or array_like, optional
             The groups to compare. Give a column that the model uses, or one value for each subject.
         ax : Axes or sequence of Axes, optional
-            The axes to draw on. With one for each group, every group has its own panel. By default a new figure is
-            made, in which the groups share a panel.
+            One set of axes for each panel. For the curve of one event, every group has its own panel if there is one
+            for each. By default a new figure is made.
+        kind : {"curve", "counts"}
+            "counts" has the events that were recorded in each band of time, with a panel for each kind of event.
+            "curve" has the NPMLE over replicated survival curves. For `MultiState` it has each state's `prevalence`.
+            For `IllnessDeath` it has overall survival, and the share of the living who are ill. That share is seen
+            late, so compare the replicates with the completed data. For `InformativeCensoring` it has the event times,
+            the widths and Kendall's tau between them. There the NPMLE may differ a little from the replicates unless
+            tau is 0, and the last panel is no evidence about the true tau.
+        visits : array_like, optional
+            For "counts", as in `replicate`.
         seed : int, optional
-            A seed, which makes the random draws reproducible.
+            A seed for the random draws. With the same seed, "counts" has the replicates of `ppc(statistic=...)`.
 
         Returns
         -------
@@ -302,10 +385,20 @@ class LikelihoodFit(Fit):
         >>> import bayes_ic as bic
         >>> fit = bic.ProportionalHazards("interval(left, right) ~ treatment", bic.datasets.breast_cosmesis()).fit()
         >>> ax = fit.plot_ppc(by="treatment")
+        >>> ax = fit.plot_ppc(kind="counts")
         """
+        check_choice("kind", kind, ("curve", "counts"))
+        if kind == "counts":
+            drawn = replicates.Replicates.draw(self._solution, None, visits, seed)
+            return replicates.plot_counts(self._solution, drawn, by, ax)
+        if visits is not None:
+            raise DataError('A curve needs no schedule. Leave out visits=, or give kind="counts".')
+        return self._plot_replicated_curves(by, ax, seed)
+
+    def _plot_replicated_curves(self, by: Grouping | None, ax: Panels | None, seed: int | None) -> Drawn:
         return plots.predictive(self._solution, by, ax, np.random.default_rng(seed))
 
-    def residuals(self, kind: str = "quantile", *, seed: int | None = None) -> pd.Series:
+    def residuals(self, kind: str = "quantile", *, seed: int | None = 0) -> pd.Series:
         """The residuals, evaluated at the estimate.
 
         Parameters
@@ -376,7 +469,7 @@ class LikelihoodFit(Fit):
         """
         return comparison.loo(self)
 
-    def loo_pit(self, seed: int | None = None) -> pd.Series:
+    def loo_pit(self, seed: int | None = 0) -> pd.Series:
         """Leave-one-out probability integral transforms, which are uniform if the model is right.
 
         Each value is the probability of an earlier event than the subject's, as predicted from the other subjects. It

@@ -20,9 +20,9 @@ from .._helpers.common import DataError, warn
 from .._helpers.progress import with_progress
 from .._helpers.types import Array, Drawn, Grouping, Panels
 from . import inference_data
+from .checks import draws as checks
 from .comparison import MAX_PARETO_K
 from .description import SurvivalDescription
-from .diagnose import predictive as checks
 from .solution import Solution
 
 _BATCH_CELLS = 1_000_000

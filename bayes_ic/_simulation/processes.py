@@ -89,7 +89,7 @@ def _true_visits(
     begins = np.where(time > 0, -1, first_states[subject])
     from .._models.multi_state.walk import walk  # loads Numba
 
-    state, _, share = walk(row_rates * gaps[:, None], begins, graph.source, graph.target, graph.exact, rng)
+    state, _, share, _ = walk(row_rates * gaps[:, None], begins, graph.source, graph.target, graph.exact, rng)
     recorded_time = np.where(timed[state], time - (1 - share) * gaps, time)
     return pd.DataFrame({"id": subject, "time": recorded_time, "state": state, "treated": treated[subject]})
 

@@ -11,12 +11,12 @@ from scipy import linalg, stats
 import bayes_ic as bic
 from bayes_ic._baselines.reduced_sample import ReducedSample
 from bayes_ic._data.responses.intervals import Intervals
+from bayes_ic._hazards.excesses import of_spells
 from bayes_ic._hazards.views import View
 from bayes_ic._hazards.weibull_times import are_weibull, weibull_times
 from bayes_ic._helpers import compat
 from bayes_ic._inference.autodiff import nodes
 from bayes_ic._models.multi_state.walk import walk
-from bayes_ic._results.diagnose import misfit
 from bayes_ic._results.effects import wald_limits
 
 pytestmark = pytest.mark.filterwarnings("ignore:Estimated shape parameter")
@@ -73,7 +73,7 @@ def test_simulated_paths_have_the_probabilities_of_the_matrix_exponential():
         expected = expected @ linalg.expm(generator - np.diag(generator.sum(axis=1)))
     paths, timed = 20_000, np.array([False, False, True])
     begins = np.tile([0, -1], paths)
-    state, entered, _ = walk(np.tile(amounts, (paths, 1)), begins, source, target, timed, np.random.default_rng(0))
+    state, entered, *_ = walk(np.tile(amounts, (paths, 1)), begins, source, target, timed, np.random.default_rng(0))
     assert stats.chisquare(np.bincount(state[1::2]), paths * expected).pvalue > 0.001
     assert_array_equal(entered.reshape(-1, 2).max(axis=1) == 2, state[1::2] == 2)
 
@@ -106,8 +106,8 @@ def test_an_event_among_few_at_risk_keeps_its_exposure_when_times_are_merged():
     assert_allclose(trial.weights, [1 / 0.3, 1], rtol=0.05)
 
 
-def test_rounding_in_a_censored_subjects_hazard_counts_as_no_event():
-    censored = Intervals(np.array([1.0]), np.array([np.inf]), np.zeros(1))
-    grid = np.array([0.5, 2.0])
-    excess = misfit._excess(0.3 * grid[None], np.array([[0.3]]), np.array([[5e-17]]), censored, grid)
-    assert_allclose(excess, [[-0.15, -0.3]])
+def test_the_excess_of_censored_exact_and_bounded_events():
+    low, high = np.array([[0.3, 0.3, 0.3]]), np.array([[np.inf, 0.3, 0.9]])
+    first = 0.3 / np.expm1(0.6)
+    wanted = [[-0.15, -0.15, 0], [-0.15, 0.85, 0], [-0.15, first - 0.15, first]]
+    assert_allclose(of_spells(np.tile([0, 0.15, 0.6, 1], (3, 1)), low, high), wanted)

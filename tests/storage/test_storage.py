@@ -23,7 +23,9 @@ def fingerprint(name, fit):
     new, options = zoo.newdata(name)
     summary = fit.summary().drop(columns="prob_positive", errors="ignore")
     found = {"summary": summary, "loglik": fit.loglik, "diagnosis": fit.diagnose().table["value"]}
-    found["diagnosis"] = found["diagnosis"].drop("departure from the NPMLE, in errors", errors="ignore")
+    found["diagnosis"] = found["diagnosis"].drop(
+        ["departure from the NPMLE, in errors", "overall p-value of ppc()"], errors="ignore"
+    )
     if name != "pairwise":
         found["survival"] = fit.survival(new, **options)[["estimate", "lower", "upper"]][::10]
     if name in zoo.LIKELIHOODS:
@@ -59,8 +61,7 @@ def test_files_of_every_format_open_whole(path):
     fit, name = bic.load(path), path.stem.split("-")[0]
     wanted = json.loads((path.parent / "expected.json").read_text())[path.stem]
     found, refit = fingerprint(name, fit), wanted.pop("refit")
-    if "sampled" not in path.stem and not all(fit._solution.parameters.printed):
-        wanted.pop("ppc", None)  # those releases drew a flexible baseline wrongly after fit()
+    wanted.pop("ppc", None)  # those releases checked imputed times
     for key, values in wanted.items():
         assert_allclose(found[key], values, rtol=1e-6, atol=1e-9, err_msg=key)
     assert_allclose(fit.model.fit().coef, refit, atol=1e-5)

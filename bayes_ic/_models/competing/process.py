@@ -5,12 +5,15 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from ..._data.recording import Records
 from ..._data.responses.causes import Causes
 from ..._hazards.curves import Curves
+from ..._hazards.excesses import Excess, periods_of_events
 from ..._hazards.outcomes import Outcomes
 from ..._hazards.profiles import Profiles
 from ..._hazards.stretches import NODES, FirstOf, Stretches
 from ..._hazards.views import States
+from ..._helpers.common import DataError
 from ..._helpers.types import Array, Times
 
 _CELLS = 32
@@ -153,15 +156,55 @@ class TimesAndCauses(Outcomes):
                 times[:, columns] = self._draw_times(thetas, rng, rows[columns], batch)
         return {self.name: times, "cause": np.where(codes >= 0, codes, self._draw_causes(thetas, rng, rows, times))}
 
-    def uniforms(self, thetas: Array, rng: np.random.Generator, rows: Array) -> dict[str, Array]:
-        completed = self.complete(thetas, rng, rows)
-        times = completed[self.name]
-        shares = self._cumulative_shares(thetas, rows, times)
-        never = np.isinf(times)
-        entry = self.cohort.intervals.entry[rows]
-        end = np.where(never, self.exits.first.horizon, times)
-        cumulative_hazard = self.exits.first.between(thetas, self.curves.subjects.take(rows), entry, end)
-        cumulative_hazard += never * rng.exponential(size=times.shape)
-        low = np.take_along_axis(shares, completed["cause"][None], 0)[0]
-        high = np.take_along_axis(shares, completed["cause"][None] + 1, 0)[0]
-        return {"time": -np.expm1(-cumulative_hazard), "cause": low + (high - low) * rng.random(times.shape)}
+    def _excess_by_cell(self, theta: Array, rows: Array, profiles: Profiles) -> tuple[Array, Array]:
+        """Return the middles of equal cells of the events' intervals, and each cause's excess (causes, rows, cells).
+
+        That is the probability of the cause and the cell given the data, less the cause's share of that of the cell.
+        """
+        intervals = self.cohort.intervals
+        edges = np.linspace(intervals.left[rows], intervals.right[rows], _CELLS + 1, axis=1)
+        amounts = np.array(self.exits.stretches.amounts(theta[None], profiles, edges[:, :-1], edges[:, 1:]))[:, 0]
+        total = amounts.sum(axis=0)
+        exact = intervals.exact[rows, None]
+        at_event = np.diff(self._cumulative_shares(theta[None], rows, edges[None, :, -1]), axis=0)[:, 0, :, None]
+        shares = np.where(exact, at_event, amounts / (total + 1e-300))
+        chances = shares * np.where(exact, 1, np.exp(total - total.cumsum(axis=1)) * -np.expm1(-total)) + 1e-300
+        codes = self.causes.codes[rows]
+        chances *= ((codes < 0) | (codes == np.arange(len(amounts))[:, None]))[..., None]
+        chances /= chances.sum(axis=(0, 2))[:, None]
+        return (edges[:, :-1] + edges[:, 1:]) / 2, chances - shares * chances.sum(axis=0)
+
+    def excesses(self, theta: Array) -> dict[str, Excess]:
+        """Return the excess of events of any cause, and that of each cause among the events."""
+        intervals = self.cohort.intervals
+        edges = periods_of_events(intervals, self.cohort.weights)
+        by_cause = np.zeros((len(self.exits.first.views), self.cohort.size, len(edges) - 1))
+        events = np.flatnonzero(intervals.event)
+        for positions, batch in self.curves.subjects.take(events).batches(8 * _CELLS * len(by_cause)):
+            rows = events[positions]
+            middles, by_cell = self._excess_by_cell(theta, rows, batch)
+            for cause, values in enumerate(by_cell):
+                np.add.at(by_cause[cause], (rows[:, None], np.searchsorted(edges[1:-1], middles)), values)
+        advice = "Give the causes more flexible baselines, or other terms."
+        named = zip(self.causes.names, by_cause, strict=True)
+        first, *others = (Excess(values, edges, f"events of cause {name}", advice=advice) for name, values in named)
+        # The causes' excesses add up to zero, so that of the second of two says nothing more.
+        further = dict(zip((f"cause {name}" for name in self.causes.names[1:]), others, strict=True))
+        return {"time": super().excesses(theta)[""], "cause": first} | (further if len(others) > 1 else {})
+
+    def record(self, thetas: Array, rng: np.random.Generator, rows: Array, visits: Array | None) -> Records:
+        """Draw the data with their causes, which are unknown as often as in the data."""
+        cohort = self.cohort
+        if "total" in cohort.response.columns:
+            raise DataError("Replicates need a row for each cause and time. Give the counts as weights=, not total=.")
+        drawn = self.replicate(thetas, rng, rows)
+        records = self.recorded(drawn[self.name], rng, rows, visits)
+        event = cohort.intervals.event
+        codes = np.where(event, self.causes.codes, len(self.causes.names))
+        cells = cohort.subjects.frame[cohort.response.columns["cause"]].to_numpy(object)
+        # The data's own cells: for each cause, for no event, and last for an unknown cause.
+        written = [next(iter(cells[codes == code]), np.nan) for code in (*range(len(self.causes.names) + 1), -1)]
+        cause = drawn["cause"][records.replicate, records.person]
+        cause[rng.random(len(cause)) < np.average(codes[event] < 0, weights=cohort.weights[event])] = -1
+        seen = np.isfinite(records.values["right"]) if "right" in records.values else records.values["status"]
+        return records.with_values(cause=np.array(written, object)[np.where(seen, cause, len(self.causes.names))])

@@ -3,16 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from ..._data.recording import Records
 from ..._data.responses.intervals import Intervals
 from ..._hazards.curves import Curves
+from ..._hazards.excesses import IMPUTATIONS, Excess, Stratified
 from ..._hazards.outcomes import Outcomes
+from ..._helpers.common import DataError
 from ..._helpers.maths import bisect
 from ..._helpers.types import Array
 from ..dependence.assumptions import Copulas, CopulasAtDraws
 from .likelihood import origin
+
+_GAP_ADVICE = "Try another gap_baseline=."
+_DEPENDENCE_ADVICE = (
+    "Events and gaps are not related as the copula says. That is no evidence about the true tau, since the interval "
+    "that holds an event depends on its time under any schedule. Report a sensitivity() analysis."
+)
 
 
 def _given_gap(copulas: CopulasAtDraws, low: Array, high: Array, gap_hazard: Array, uniform: Array) -> Array:
@@ -42,10 +52,15 @@ class CopulaOutcomes(Outcomes):
     cumulative hazards from the origin, and not from entry.
     """
 
-    def __init__(self, curves: Curves, gaps: Intervals, copulas: Copulas) -> None:
+    def __init__(self, curves: Curves, gaps: Intervals, copulas: Copulas, limits: Array) -> None:
+        """`limits` has each subject's end of follow-up."""
         super().__init__(curves)
         self.gaps = gaps
         self.copulas = copulas
+        self.limits = limits
+        self.working_likelihood = (
+            self.cohort.response.kind != "current_status" and not self.cohort.intervals.event.all()
+        )
 
     def identity(self) -> dict[str, Sequence[object]]:
         return super().identity() | {
@@ -123,9 +138,40 @@ class CopulaOutcomes(Outcomes):
     def completed_hazard(self, thetas: Array, rng: np.random.Generator, rows: Array) -> Array:
         return self._standardised(thetas, rng, rows)[0]
 
-    def uniforms(self, thetas: Array, rng: np.random.Generator, rows: Array) -> dict[str, Array]:
-        event_hazard, gap_hazard, dependence = self._standardised(thetas, rng, rows)
-        return {"event": -np.expm1(-event_hazard), "gap": -np.expm1(-gap_hazard), "dependence": dependence}
+    def excesses(self, theta: Array) -> dict[str, Excess]:
+        """Return the excess of events and of gaps that end, and how far the two are related beyond the copula."""
+        cohort = self.cohort
+        thetas = np.tile(theta, (IMPUTATIONS, 1))
+        *hazards, given_event = self._standardised(thetas, Stratified(), np.arange(cohort.size))
+        gap = self.completed_excess(theta, "gap", self.gaps, hazards[1])
+        excesses = {
+            "event": self.completed_excess(theta, "event", cohort.intervals, hazards[0]),
+            "gap": replace(gap, what="ends of gaps", advice=_GAP_ADVICE),
+        }
+        related = ((0.5 - np.exp(-hazards[0])) * (given_event - 0.5)).mean(axis=0)
+        return excesses | {"dependence": Excess(4 * related[:, None], alone=True, advice=_DEPENDENCE_ADVICE)}
+
+    def record(self, thetas: Array, rng: np.random.Generator, rows: Array, visits: Array | None) -> Records:
+        """Draw the data. Each subject is seen once after its gap, or else at every multiple of it, as in the paper."""
+        cohort = self.cohort
+        if visits is not None:
+            raise DataError("This model draws each subject's gap between visits. Leave out visits=.")
+        if "total" in cohort.response.columns:
+            raise DataError("This model draws each subject's time, so give the counts as weights=, not total=.")
+        time, gap = self.replicate(thetas, rng, rows).values()
+        seen = cohort.intervals
+        limit = np.where(np.isinf(self.limits[rows]) & np.isinf(gap), seen.last, self.limits[rows])
+        if cohort.response.kind == "current_status":
+            examined = np.minimum(gap, limit)
+            return Records.of(cohort.positions[rows], {"time": examined, "status": time <= examined})
+        entry = seen.entry[rows]
+        gap = np.minimum(gap, 2 * limit)
+        left = entry + np.maximum(np.ceil((np.minimum(time, limit) - entry) / gap) - 1, 0) * gap
+        right = np.where((left + gap > limit) | (time > limit), np.inf, left + gap)
+        exact = (time <= limit) & (rng.random(time.shape) < np.mean(seen.exact[seen.event]))
+        bounds = {"left": np.where(exact, time, left), "right": np.where(exact, time, right)}
+        note = "The replicates are seen at every multiple of their gap, as in Zhao et al. (2015)."
+        return Records.of(cohort.positions[rows], bounds, note)
 
     def complete(self, thetas: Array, rng: np.random.Generator, rows: Array) -> dict[str, Array]:
         event_hazard, gap_hazard = self._completed_hazards(thetas, rng, rows)

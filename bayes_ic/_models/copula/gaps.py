@@ -26,8 +26,10 @@ def examined_once(cohort: Cohort) -> bool:
     return cohort.response.kind == "current_status"
 
 
-def _read_limits(cohort: Cohort, table: Table, follow_up: float | str | None, last: Array) -> Array:
-    """Return each subject's end of follow-up, which cannot be before the time when it was `last` seen."""
+def read_limits(cohort: Cohort, follow_up: float | str | None) -> Array:
+    """Return each subject's end of follow-up, which cannot be before the time when it was last seen."""
+    table = Table(cohort.subjects.frame, cohort.labels)
+    last = cohort.followed_until
     if isinstance(follow_up, str):
         limit = table.times(follow_up, cohort.response.columns.get("origin"))
         check_time(table, follow_up, limit)
@@ -52,9 +54,8 @@ def read_gaps(cohort: Cohort, follow_up: float | str | None) -> Intervals:
     time it is unknown. Under current status it is the time of examination, which the end of follow-up may censor.
     """
     intervals = cohort.intervals
-    table = Table(cohort.subjects.frame, cohort.labels)
-    last = np.where(intervals.event, intervals.right, intervals.left)
-    limit = _read_limits(cohort, table, follow_up, last)
+    last = cohort.followed_until
+    limit = read_limits(cohort, follow_up)
     if examined_once(cohort):
         at_end = last >= limit * (1 - TIE)
         if not isinstance(follow_up, str) and cohort.weights @ at_end <= 1:  # it is merely the last examination

@@ -27,7 +27,7 @@ from ..dependence.copulas import FAMILIES, Copula
 from ..dependence.mixture import DependentModel
 from . import grid
 from .draws import CopulaOutcomes
-from .gaps import assumption_notes, check_gaps, examined_once, gap_notes, read_gaps
+from .gaps import assumption_notes, check_gaps, examined_once, gap_notes, read_gaps, read_limits
 from .likelihood import Dependence, Independence, at_start, origin
 from .result import CopulaDescription, CopulaFit
 from .sensitivity import Sensitivity
@@ -74,7 +74,7 @@ class CopulaSpecification(Specification):
             "specification": self,
             "copulas": copulas,
             "problem": Dependence(independence, copulas),
-            "outcomes": CopulaOutcomes(curves, independence.gaps, copulas),
+            "outcomes": CopulaOutcomes(curves, independence.gaps, copulas, read_limits(curves.cohort, self.follow_up)),
             "lines": [f"{copulas.in_words()}{limit}.", *describe_baselines(curves.cohort, curves.parameters.blocks)],
         }
 

@@ -78,33 +78,8 @@ class CopulaFit(DependentFit):
             values[:] = -special.ndtri_exp(-cumulative_hazard)
         return values
 
-    def plot_ppc(self, by: Grouping | None = None, ax: Panels | None = None, *, seed: int | None = 0) -> Array:
-        """Plot predictive checks of the event times, the interval widths, and Kendall's tau between them.
-
-        The NPMLE and the Kaplan-Meier curve assume independent censoring. So they may differ a little from the
-        replicates when tau is not 0. The third panel gives no evidence about the true tau.
-
-        Parameters
-        ----------
-        by : str or array_like, optional
-            The groups to compare. Give a column that the model uses, or one value for each subject.
-        ax : sequence of Axes, optional
-            One set of axes for each panel. By default a new figure is made.
-        seed : int, optional
-            A seed, which makes the random draws reproducible.
-
-        Returns
-        -------
-        ndarray of Axes
-            The panels.
-
-        Examples
-        --------
-        >>> import bayes_ic as bic
-        >>> data, formula = bic.datasets.breast_cosmesis(), "interval(left, right) ~ treatment"
-        >>> model = bic.InformativeCensoring(formula, data, copula=bic.Gumbel(0.25), follow_up=60)
-        >>> panels = model.fit().plot_ppc()
-        """
+    def _plot_replicated_curves(self, by: Grouping | None, ax: Panels | None, seed: int | None) -> Array:
+        """Plot the event times, the interval widths, and Kendall's tau between them."""
         from scipy import stats
 
         outcomes = self._solution.description.outcomes

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..._data.recording import Records
 from ..._data.responses.histories import Histories
 from ..._data.responses.intervals import Intervals
 from ..._hazards.curves import Curves
+from ..._hazards.excesses import IMPUTATIONS, Excess, Stratified, of_spells, periods, periods_of_events
 from ..._hazards.outcomes import Outcomes
 from ..._hazards.profiles import Profiles
+from ..._hazards.schedules import MODELLED, BorrowedSchedule, between_visits
 from ..._hazards.stretches import passage
 from ..._hazards.weibull_times import are_weibull, weibull_times
 from ..._helpers.maths import NUMPY
@@ -16,6 +19,7 @@ from ..._helpers.types import Array
 from .process import Process
 from .reset import ResetProcess
 
+_NEIGHBOURS = 10
 _CACHED_CELLS = 65_536
 """So many weights of onsets are computed at once, so that the working arrays stay in the processor's cache."""
 
@@ -99,18 +103,18 @@ def _onset_weights(
 
 
 def _impute_illness(
-    process: Process, thetas: Array, profiles: Profiles, histories: Histories, rng: np.random.Generator
+    process: Process, thetas: Array, profiles: Profiles, histories: Histories, rng: np.random.Generator, draws: int
 ) -> Array:
     """Draw the time of illness given the observation. It is infinite if there was none by the last contact.
 
-    A cell of its interval is drawn, and then a uniform time within that.
+    A cell of its interval is drawn, and then a uniform time within that. There is one theta, or one for each draw.
     """
     cells = len(process.cells) - 1
-    onset = np.tile(histories.right, (len(thetas), 1))
+    onset = np.tile(histories.right, (draws, 1))
     unsure = np.flatnonzero(~histories.exact & ~histories.healthy)
     if not len(unsure):
         return onset
-    for positions, batch in profiles.take(unsure).batches(6 * cells * len(thetas)):
+    for positions, batch in profiles.take(unsure).batches(cells * (5 * len(thetas) + draws)):
         rows = unsure[positions]
         observed = histories.take(rows)
         left = observed.left
@@ -119,34 +123,10 @@ def _impute_illness(
         for part in np.array_split(np.arange(len(rows)), min(-(-totals.size // _CACHED_CELLS), len(rows))):
             weights = _onset_weights(process, thetas, batch.take(part), observed.take(part), left[part], right[part])
             totals[:, part] = np.cumsum(weights, axis=2)
-        cell = (totals < rng.random((*totals.shape[:2], 1)) * totals[..., -1:]).sum(axis=2)
+        cell = (totals < rng.random((draws, len(rows), 1)) * totals[..., -1:]).sum(axis=2)
         share = np.interp(cell + 1 - rng.random(cell.shape), np.arange(cells + 1), process.cells)
         onset[:, rows] = np.where(cell < cells, left + (right - left) * share, np.inf)
     return onset
-
-
-def _uniforms(
-    process: Process, thetas: Array, profiles: Profiles, histories: Histories, rng: np.random.Generator
-) -> dict[str, Array]:
-    """Return completed paths as values that are uniform if the model holds, or NaN where one does not apply.
-
-    They are for the time of leaving the healthy state, the way of leaving it, and the time of death after illness.
-    """
-    onset = _impute_illness(process, thetas, profiles, histories, rng)
-    ill = np.isfinite(onset)
-    dead = histories.dead
-    leaving = np.minimum(onset, histories.time)
-    extra = rng.exponential(size=onset.shape)  # what a censored sojourn has yet to accumulate
-    healthy_hazard = process.leaving.between(thetas, profiles, histories.entry, leaving) + extra * ~(ill | dead)
-    origin = process.clock_start(leaving)
-    ill_hazard = process.views[2].between(thetas, profiles, leaving - origin, histories.time - origin) + extra * ~dead
-    share = _illness_share(process, thetas, profiles, leaving)
-    uniform = rng.random(onset.shape)
-    return {
-        "leaving health": -np.expm1(-healthy_hazard),
-        "illness or death": np.where(ill, uniform * share, np.where(dead, share + uniform * (1 - share), np.nan)),
-        "death after illness": np.where(ill, -np.expm1(-ill_hazard), np.nan),
-    }
 
 
 class Paths(Outcomes):
@@ -176,15 +156,103 @@ class Paths(Outcomes):
     def complete(self, thetas: Array, rng: np.random.Generator, rows: Array) -> dict[str, Array]:
         histories = self.histories.take(rows)
         subjects = self.curves.subjects.take(rows)
-        onset = _impute_illness(self.process, thetas, subjects, histories, rng)
+        onset = _impute_illness(self.process, thetas, subjects, histories, rng, len(thetas))
         later_onset, later_death = _draw(self.process, thetas, subjects, histories.time, rng, onset)
         return {
             "illness_time": np.where(np.isfinite(onset) | histories.dead, onset, later_onset),
             "death_time": np.where(histories.dead, histories.time, later_death),
         }
 
-    def uniforms(self, thetas: Array, rng: np.random.Generator, rows: Array) -> dict[str, Array]:
-        return _uniforms(self.process, thetas, self.curves.subjects.take(rows), self.histories.take(rows), rng)
+    def excesses(self, theta: Array) -> dict[str, Excess]:
+        """Return the excess of departures from health, of illness among those, and of deaths after illness."""
+        process = self.process
+        seen = self.histories
+        subjects = self.curves.subjects
+        weights = self.cohort.weights
+        onset = _impute_illness(process, theta[None], subjects, seen, Stratified(), IMPUTATIONS)
+        thetas = np.tile(theta, (IMPUTATIONS, 1))
+        ill = np.isfinite(onset)
+        leaving = np.minimum(onset, seen.time)
+        left = np.where(seen.ill, seen.left, seen.time)
+        right = np.where(seen.ill, seen.right, np.where(seen.dead, seen.time, np.inf))
+        edges = periods_of_events(Intervals(left, right, seen.entry), weights)
+        healthy = process.leaving.between(thetas, subjects, seen.entry, leaving)
+        at_edges = self.hazard_by(theta, process.leaving, seen.entry, edges)
+        departures = of_spells(at_edges, healthy, np.where(ill | seen.dead, healthy, np.inf))
+        illnesses = np.zeros_like(departures)
+        by_draw = (ill - (ill | seen.dead) * _illness_share(process, thetas, subjects, leaving)) / IMPUTATIONS
+        np.add.at(illnesses, (np.arange(len(weights)), np.searchsorted(edges[1:-1], leaving)), by_draw)
+        # If the clock restarts at illness, the periods of death are on that clock.
+        end = seen.time - process.clock_start(np.where(seen.ill, (seen.left + seen.right) / 2, seen.time))
+        first = np.zeros(len(weights)) if isinstance(process, ResetProcess) else seen.entry
+        deaths = seen.ill & seen.dead
+        later = periods(end[deaths], weights[deaths], first.min(), seen.time.max(), weights @ deaths)
+        origin = process.clock_start(leaving)
+        view = process.views[2]
+        start, stop = (
+            view.between(thetas, subjects, first, times - origin) for times in (leaving, seen.time + 0 * onset)
+        )
+        dying = of_spells(
+            self.hazard_by(theta, view, first, later), stop, np.where(ill & seen.dead, stop, np.inf), start
+        )
+        since = np.where(ill, seen.time - leaving, 0)
+        recent = np.median(since[since > 0]) if since.any() else 0.0
+        other_clock = leaving + recent if not isinstance(process, ResetProcess) else np.median(seen.time[seen.event])
+        split = np.clip(other_clock, leaving, seen.time)
+        before = view.between(thetas, subjects, leaving - origin, split - origin)
+        sooner = (ill * ((seen.dead & (seen.time <= other_clock)) - before)).mean(axis=0)
+        advice = 'Death after illness follows another clock. Try the other of clock="forward" and clock="reset".'
+        return {
+            "leaving health": Excess(departures, edges),
+            "illness or death": Excess(illnesses, edges, "illnesses among those who leave health"),
+            "death after illness": Excess(dying, later, "deaths"),
+            "clock": Excess(sooner[:, None], alone=True, advice=advice),
+        }
+
+    def _last_visits(self, theta: Array, time: Array, dead: Array, rng: np.random.Generator) -> Array:
+        """Draw the last visit before each death or last contact, as long before it as for a subject with a like end.
+
+        The lenders were never seen ill, which favours an early last visit. So they are weighted by the inverse of
+        their chance of that.
+        """
+        seen = self.histories
+        hazards = self.process.views[0].between(theta[None], self.curves.subjects, seen.entry, seen.left)[0]
+        chances = self.cohort.weights * np.exp(np.minimum(hazards, 3))
+        lags = np.zeros(time.shape)
+        for died in (False, True):
+            lenders = np.flatnonzero(~seen.ill & (seen.dead == died))
+            if len(lenders):
+                lenders = lenders[np.argsort(seen.time[lenders])]
+                totals = np.append(0, np.cumsum(chances[lenders]))
+                ends = time[dead == died]
+                low = np.maximum(np.searchsorted(seen.time[lenders], ends) - _NEIGHBOURS, 0)
+                high = np.minimum(np.searchsorted(seen.time[lenders], ends, "right") + _NEIGHBOURS, len(lenders))
+                chosen = lenders[np.searchsorted(totals[1:-1], rng.uniform(totals[low], totals[high]))]
+                lags[dead == died] = (seen.time - seen.left)[chosen]
+        return time - lags
+
+    def record(self, thetas: Array, rng: np.random.Generator, rows: Array, visits: Array | None) -> Records:
+        """Draw the data with their deaths, which are seen exactly until the end of follow-up."""
+        seen = self.histories
+        weights = self.cohort.weights
+        entry = seen.entry[rows]
+        onset, death = self.replicate(thetas, rng, rows).values()
+        ends = BorrowedSchedule(self.nonparametric(), weights).ends(rows, len(thetas), rng)
+        time = np.minimum(death, np.where(np.isinf(death) & np.isinf(ends), seen.time.max(), ends))
+        dead = death <= time
+        if visits is None:
+            last = np.maximum(self._last_visits(thetas.mean(axis=0), time, dead, rng), entry)
+            left, right = last, last
+            if seen.ill.any():
+                schedule = BorrowedSchedule(Intervals(seen.left, seen.right, seen.entry), weights)
+                left, right = schedule.around(np.minimum(onset, last), rows, rng)
+            right = np.minimum(right, last)
+        else:
+            last = between_visits(np.nextafter(time, np.inf), visits[rows], entry)[0]
+            left, right = between_visits(onset, visits[rows], entry)
+        ill = onset <= last
+        values = {"left": np.where(ill, left, last), "right": np.where(ill, right, np.inf), "time": time, "dead": dead}
+        return Records.of(self.cohort.positions[rows], values, MODELLED if visits is None else "")
 
     def exposure(self, thetas: Array, rows: Array) -> tuple[Array, Array]:
         """Return bounds on the cumulative hazard at death, since residuals are those of the time of death."""

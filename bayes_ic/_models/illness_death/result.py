@@ -11,6 +11,7 @@ import pandas as pd
 
 from ..._data.responses.histories import Histories
 from ..._hazards.profiles import Profiles
+from ..._hazards.schedules import BorrowedSchedule
 from ..._helpers import drawing
 from ..._helpers.common import check_level
 from ..._helpers.types import Array, ArrayLike, Data, Grouping, Panels
@@ -160,34 +161,8 @@ class IllnessDeathFit(StatesFit):
             pd.DataFrame({"status": status}, description.cohort.labels), row_values(limits.reshape(3, -1), len(status))
         )
 
-    def plot_ppc(self, by: Grouping | None = None, ax: Panels | None = None, *, seed: int | None = 0) -> Array:
-        """Plot predictive checks of overall survival, and of the prevalence of illness among the living.
-
-        Overall survival is compared with the Kaplan-Meier curve. The observed prevalence lags behind the true
-        prevalence, because illness is only found at a visit. So compare the replicates with the completed data, in
-        which each time of illness is imputed.
-
-        Parameters
-        ----------
-        by : str or array_like, optional
-            The groups to compare. Give a column that the model uses, or one value for each subject.
-        ax : sequence of Axes, optional
-            One set of axes for each panel. By default a new figure is made.
-        seed : int, optional
-            A seed, which makes the random draws reproducible.
-
-        Returns
-        -------
-        ndarray of Axes
-            The panels.
-
-        Examples
-        --------
-        >>> import bayes_ic as bic
-        >>> data = bic.datasets.heart_transplant()
-        >>> fit = bic.IllnessDeath("illness_death(left, right, time, dead) ~ sex", data).fit()
-        >>> panels = fit.plot_ppc()
-        """
+    def _plot_replicated_curves(self, by: Grouping | None, ax: Panels | None, seed: int | None) -> Array:
+        """Plot overall survival against the Kaplan-Meier curve, and the prevalence of illness among the living."""
         description = self._solution.description
         rng = np.random.default_rng(seed)
         rows, thetas, replicates = plots.replicates(self._solution, rng)
@@ -207,7 +182,8 @@ class IllnessDeathFit(StatesFit):
             (np.zeros(description.cohort.size, int), [""]) if by is None else description.cohort.grouping(by)
         )
         histories = description.cohort.histories.take(rows)
-        replicated_end = np.minimum(replicates["death_time"], _potential_follow_up(histories, rng))
+        schedule = BorrowedSchedule(description.outcomes.nonparametric(), description.cohort.weights)
+        replicated_end = np.minimum(replicates["death_time"], schedule.ends(rows, len(thetas), rng))
         completed = description.outcomes.complete(thetas, rng, rows)["illness_time"]
         grid = np.linspace(histories.entry.min(), np.quantile(histories.time, 0.95), 40)[1:]
         axes = drawing.time_axes(prevalence_panel, description.cohort.time_name, "Share of the living who are ill")
@@ -234,16 +210,6 @@ def _probability_ill(process: Process, thetas: Array, profiles: Profiles, histor
     healthy = healthy * np.where(dead, process.views[1].rate(thetas, profiles, 0.0, end), 1)
     ill = np.where(dead, process.dying_ill(thetas, profiles, left, end), ill)
     return (ill / (healthy + ill))[..., 0]
-
-
-def _potential_follow_up(histories: Histories, rng: np.random.Generator) -> Array:
-    """Return how long each subject would have been followed if alive.
-
-    A subject who died takes the time of somebody who was censored later, drawn at random.
-    """
-    censoring_times = np.sort(np.append(histories.time[~histories.dead], histories.time.max()))
-    later = rng.integers(np.searchsorted(censoring_times, histories.time), len(censoring_times))
-    return np.where(histories.dead, censoring_times[later], histories.time)
 
 
 def _prevalence(grid: Array, entry: Array, members: Array, onset: Array, end: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Event times given the visits."""
+"""Event times given the visits, and replicates of both."""
 
 from __future__ import annotations
 
@@ -7,10 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
+from ..._data.recording import Records
 from ..._data.responses.intervals import Intervals
 from ..._hazards.curves import Curves
+from ..._hazards.excesses import IMPUTATIONS, Excess, Stratified, periods
 from ..._hazards.outcomes import Outcomes
-from ..._helpers.maths import gauss_legendre
+from ..._helpers.maths import gauss_legendre, ranges
 from ..._helpers.types import Array
 from .attendance import Attendance
 from .likelihood import Ratios
@@ -23,10 +25,12 @@ _BATCH = 2_000_000
 class VisitsOutcomes(Outcomes):
     """Draws of each subject's event time. Where the ratio is above 1, it tends to lie shortly before the visit."""
 
-    def __init__(self, curves: Curves, attendance: Attendance, ratios: Ratios) -> None:
+    def __init__(self, curves: Curves, attendance: Attendance, ratios: Ratios, scheduled: str | None) -> None:
+        """`scheduled` names the column that marks the scheduled visits."""
         super().__init__(curves)
         self.attendance = attendance
         self.ratios = ratios
+        self.scheduled = scheduled
 
     def identity(self) -> dict[str, Sequence[object]]:
         return super().identity() | {"outcomes (the visits)": [*self.attendance.unscheduled, self.attendance.until]}
@@ -76,6 +80,76 @@ class VisitsOutcomes(Outcomes):
 
     def completed_hazard(self, thetas: Array, rng: np.random.Generator, rows: Array) -> Array:
         return self._quantiles(thetas, rows, rng.random((len(thetas), len(rows))))
+
+    def excesses(self, theta: Array) -> dict[str, Excess]:
+        """Return the excess of events, and that of unscheduled visits until the first positive one."""
+        cohort = self.cohort
+        rows = np.arange(cohort.size)
+        entry, until = cohort.intervals.entry, self.attendance.until
+        thetas = np.tile(theta, (IMPUTATIONS, 1))
+        hazards = self.completed_hazard(thetas, Stratified(), rows)
+        visitors, times = self.attendance.unscheduled
+        edges = periods(times, cohort.weights[visitors], entry.min(), until.max())
+        view = self.curves.view("visits")
+        at_end = view.between(theta[None], self.curves.subjects, entry, until).T
+        at_edges = np.minimum(self.hazard_by(theta, view, entry, edges), at_end)
+        onsets = np.minimum(self.within_intervals(thetas, rows, hazards), until)
+        since_onset = np.maximum(at_edges - view.between(thetas, self.curves.subjects, entry, onsets)[..., None], 0)
+        values = -np.diff(at_edges + (self.ratios.values(theta[None], rows).T - 1) * since_onset.mean(axis=0))
+        np.add.at(values, (visitors, np.searchsorted(edges[1:-1], times)), 1)
+        advice = "Try another visit_baseline=, or another ratio."
+        return {
+            "event": self.completed_excess(theta, "event", cohort.intervals, hazards),
+            "visits": Excess(values, edges, "unscheduled visits", advice=advice),
+        }
+
+    def _booked(self, rows: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+        """Return the person and the time of each scheduled visit.
+
+        After its positive visit, a subject has those of one who was followed for as long as any to its own end.
+        """
+        seen = self.attendance
+        subject, time = seen.subject[seen.scheduled], seen.time[seen.scheduled]
+        order = np.argsort(seen.until)
+        longer = np.minimum(np.searchsorted(seen.until[order], seen.end[rows]), len(order) - 1)
+        lenders = np.append(rows, order[rng.integers(longer, len(order))])
+        owner, visit = ranges(np.searchsorted(subject, lenders), np.searchsorted(subject, lenders, "right"))
+        person = owner % len(rows)
+        after = (time[visit] > seen.until[rows[person]]) & (time[visit] <= seen.end[rows[person]])
+        kept = (owner < len(rows)) | after
+        return person[kept], time[visit[kept]]
+
+    def record(self, thetas: Array, rng: np.random.Generator, rows: Array, visits: Array | None) -> Records:
+        """Draw each subject's visits until its first positive one. One who never came has a row without a status."""
+        view = self.curves.view("visits")
+        subjects = self.curves.subjects.take(rows)
+        entry, end = self.cohort.intervals.entry[rows], self.attendance.end[rows]
+        onsets = self.replicate(thetas, rng, rows)[self.name]
+        healthy_until = np.minimum(onsets, end)
+        expected = view.between(thetas, subjects, entry, healthy_until)
+        waits = rng.exponential(size=onsets.shape) / self.ratios.values(thetas, rows)
+        prompted = np.where(onsets <= end, view.invert(thetas, subjects, healthy_until, waits), np.inf)
+        booked, booked_times = self._booked(rows, rng)
+        everyone = np.arange(len(rows))
+        replicates = []
+        for number, theta in enumerate(thetas):
+            early = np.repeat(everyone, rng.poisson(expected[number]))
+            amounts = expected[number, early] * rng.random((1, len(early)))
+            times = view.invert(theta[None], subjects.take(early), entry[early], amounts)[0]
+            person = np.concatenate([booked, early, everyone])
+            time = np.concatenate([booked_times, times, prompted[number]])
+            positive = time >= onsets[number, person]
+            last = end.copy()
+            np.minimum.at(last, person[positive], time[positive])
+            held = np.flatnonzero(time <= last[person])
+            absent = np.setdiff1d(everyone, person[held])
+            of_visits = np.array([person[held], time[held], positive[held], held < len(booked)])
+            both = np.hstack([of_visits, [absent, end[absent], np.full(len(absent), np.nan), 0 * absent]])
+            replicates.append(np.vstack([np.full(both.shape[1], number), both[:, np.lexsort(both[1::-1])]]))
+        replicate, person, time, status, scheduled = np.hstack(replicates)
+        values = {"time": time, "status": status} | ({self.scheduled: scheduled.astype(int)} if self.scheduled else {})
+        person = person.astype(int)
+        return Records(replicate.astype(int), person, self.cohort.positions[rows[person]], values)
 
     def martingale_residuals(self, theta: Array) -> Array:
         """Return each subject's mean of 1(T <= X) - H(entry, min(T, X)) given the data, which is 1 - E[H(entry, T)]."""

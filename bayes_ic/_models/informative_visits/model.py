@@ -115,7 +115,7 @@ class VisitsSpecification(Specification):
             specification=self,
             cohort=cohort,
             problem=VisitsProblem(curves, attendance, ratios),
-            outcomes=VisitsOutcomes(curves, attendance, ratios),
+            outcomes=VisitsOutcomes(curves, attendance, ratios, self.scheduled),
             groups=curves.term_groups,
             meaning="Event coefficients are log hazard ratios. Visit coefficients are log ratios of the rate of "
             "unscheduled visits.",

@@ -1,10 +1,8 @@
 """Replicated panels.
 
 A subject who was absorbed has no later visits, so a replicate borrows the visit times of a subject who was still being
-followed, and if that one is absorbed too, of another. Borrowing from survivors alone would cut follow-up short, since
-absorption hides the long follow-ups most. States are carried forward between visits in the data and in the replicates
-alike, so the lag that this causes is the same in both. A replicate keeps its subject's first reading, and its later
-readings err as the model says.
+followed. States are carried forward between visits in the data and in the replicates alike, so the lag that this causes
+is the same in both. A replicate keeps its subject's first reading, and its later readings err as the model says.
 """
 
 from __future__ import annotations
@@ -13,24 +11,24 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ..._data.recording import Records
 from ..._data.responses.intervals import Intervals
 from ..._data.responses.visits import divide
 from ..._hazards.curves import Curves
+from ..._hazards.excesses import Excess
 from ..._hazards.outcomes import Outcomes
 from ..._hazards.profiles import Profiles
+from ..._hazards.schedules import borrowed_visits
 from ..._helpers.common import DataError, as_text
 from ..._helpers.maths import ranges
 from ..._helpers.types import Array
+from .excesses import panel_excesses
 from .graph import CheckedPanel
 from .likelihood import Timeline, runs
 from .process import Chain
 from .readings import Readings
 from .walk import walk
 
-_NEIGHBOURS = 5
-"""A visit that is tied with fewer than this many is matched among so many more on each side."""
-_REDRAWS = 50
-"""A lender who had not yet entered the study is drawn again at most this often."""
 _HASH_MODULUS = 1_000_003
 _BATCH_CELLS = 100_000
 
@@ -42,7 +40,7 @@ class Schedule:
     panel's row, which for a borrowed visit is the subject's last. `state` is the state in the data, or -1 for a set of
     states. `first` and `last` mark the ends of each person's visits. `planned` is False where nothing would have been
     seen in a replicate: at a checkpoint, and at an exactly timed entry of the data. `fallible` marks the visits whose
-    reading is replicated with errors.
+    reading is replicated with errors. `lender` is the panel's row whose time a visit has.
     """
 
     def __init__(
@@ -52,18 +50,21 @@ class Schedule:
         firsts = np.flatnonzero(panel.first)[rows]
         lasts = np.flatnonzero(panel.last)[rows]
         person, visit = ranges(firsts, lasts + 1)
-        time = panel.time[visit]
+        lender = visit
         observed_visits = len(visit)
         groups = np.zeros(len(rows), int) if groups is None else groups
         for group in np.unique(groups):
             members = np.flatnonzero(groups == group)
-            for borrower, lent in _borrowed_visits(visits, firsts[members], lasts[members], rng):
+            for borrower, lent in borrowed_visits(
+                panel.time, visits.absorbed, visits.entered, firsts[members], lasts[members], rng
+            ):
                 person = np.append(person, members[borrower])
                 visit = np.append(visit, lasts[members[borrower]])
-                time = np.append(time, panel.time[lent])
-        order = np.lexsort((time, person))
+                lender = np.append(lender, lent)
+        order = np.lexsort((panel.time[lender], person))
         self.person = person[order]
-        self.time = time[order]
+        self.lender = lender[order]
+        self.time = panel.time[self.lender]
         self.visit = visit[order]
         self.state = visits.state[self.visit]
         self.planned = ~(visits.entered[self.visit] & (order < observed_visits))
@@ -86,61 +87,6 @@ class Schedule:
         self.fallible = np.insert(self.fallible, places, False)
         self.first = np.insert(self.first, places, False)
         self.last = np.insert(self.last, places, False)
-
-
-def _borrowed_visits(
-    visits: CheckedPanel, firsts: Array, lasts: Array, rng: np.random.Generator
-) -> Iterator[tuple[Array, Array]]:
-    """Yield the visits that absorbed subjects borrow, one round of lenders at a time.
-
-    The subjects have the panel's rows `firsts` to `lasts`. A round has two arrays with an entry for each borrowed
-    visit: the borrower's position among the subjects, and the lender's row of the panel.
-    """
-    time = visits.panel.time
-    owner, rows = ranges(firsts + 1, lasts + 1)
-    ordinary = ~visits.absorbed[rows] & ~visits.entered[rows]
-    order = np.argsort(time[rows[ordinary]], kind="stable")
-    owner = owner[ordinary][order]
-    rows = rows[ordinary][order]
-    borrower = np.flatnonzero(visits.absorbed[lasts] & (lasts > firsts))
-    reached = lasts[borrower]  # the row at which each borrower's schedule ends so far
-    while len(borrower):
-        now = time[reached]
-        lender = _still_followed(time[firsts], time[lasts], now, rng)
-        start = firsts[lender]
-        if len(rows):
-            # Absorption that is found at a visit hides whether that visit was the last. So the lender is then a
-            # subject who had an ordinary visit at about that time, and lends whatever came after it.
-            similar = _neighbours(time[rows], now, rng)
-            found_at_visit = ~visits.entered[reached]
-            lender = np.where(found_at_visit, owner[similar], lender)
-            start = np.where(found_at_visit, rows[similar] + 1, start)
-        reached = lasts[lender]
-        loan, lent = ranges(start, reached + 1)
-        kept = (time[lent] > now[loan]) & ~(visits.entered[lent] & visits.absorbed[lent])
-        yield borrower[loan[kept]], lent[kept]
-        onward = visits.absorbed[reached] & (time[reached] > now)
-        borrower = borrower[onward]
-        reached = reached[onward]
-
-
-def _still_followed(entry: Array, end: Array, times: Array, rng: np.random.Generator) -> Array:
-    """Draw for each time a subject whose rows end no earlier, and who had entered by then unless very few had."""
-    order = np.argsort(end, kind="stable")
-    earliest = np.searchsorted(end[order], times)
-    chosen = order[rng.integers(earliest, len(end))]
-    for _ in range(_REDRAWS):
-        late = entry[chosen] > times
-        chosen[late] = order[rng.integers(earliest[late], len(end))]
-    return chosen
-
-
-def _neighbours(ordered: Array, times: Array, rng: np.random.Generator) -> Array:
-    """Draw for each time the position in `ordered` of one that is tied with it or, with few ties, close to it."""
-    low = np.searchsorted(ordered, times)
-    high = np.searchsorted(ordered, times, "right")
-    reach = np.where(high - low < _NEIGHBOURS, _NEIGHBOURS, 0)
-    return rng.integers(np.maximum(low - reach, 0), np.minimum(high + reach, len(ordered)))
 
 
 class PanelOutcomes(Outcomes):
@@ -232,6 +178,10 @@ class PanelOutcomes(Outcomes):
 
     def paths(self, thetas: Array, rng: np.random.Generator, schedule: Schedule) -> Iterator[tuple[Array, Array]]:
         """Yield for each draw the simulated reading at each visit, or -1 if there is none, and since when it holds."""
+        return ((readings, since) for readings, since, *_ in self._paths(thetas, rng, schedule))
+
+    def _paths(self, thetas: Array, rng: np.random.Generator, schedule: Schedule) -> Iterator[tuple[Array, ...]]:
+        """Yield what `paths` does, and then for each exactly timed entry the next visit, its time and its state."""
         graph = self.visits.graph
         ends = np.flatnonzero(~schedule.first)
         gap, start, stop = divide(schedule.time[ends - 1], schedule.time[ends], self.timeline.cuts)
@@ -245,7 +195,9 @@ class PanelOutcomes(Outcomes):
         for theta, cumulative_hazards in zip(thetas, self._amounts(thetas, profiles, start, stop), strict=True):
             if not self.visits.first_known:
                 begins[opens_path] = random_states(self.readings.first_states(theta)[subjects], rng)
-            reached, last_timed, share = walk(cumulative_hazards, begins, graph.source, graph.target, graph.exact, rng)
+            reached, last_timed, share, entries = walk(
+                cumulative_hazards, begins, graph.source, graph.target, graph.exact, rng
+            )
             at_visit = schedule.state.copy()
             at_visit[next_visit] = reached
             timed = last_timed >= 0
@@ -255,7 +207,10 @@ class PanelOutcomes(Outcomes):
             absorbed = timed & graph.absorbing[last_timed]
             since[next_visit[absorbed]] = (start + share * (stop - start))[absorbed]
             states = np.where(schedule.planned, at_visit, entered)
-            yield (self._misread(theta, states, schedule, rng) if graph.misread.any() else states), since
+            readings = self._misread(theta, states, schedule, rng) if graph.misread.any() else states
+            stretch = entries[:, 0].astype(int)
+            times = start[stretch] + entries[:, 1] * (stop - start)[stretch]
+            yield readings, since, next_visit[stretch], times, entries[:, 2].astype(int)
 
     def _misread(self, theta: Array, states: Array, schedule: Schedule, rng: np.random.Generator) -> Array:
         """Return readings of these true states. There is none, or -1, after a reading that ends follow-up."""
@@ -271,6 +226,39 @@ class PanelOutcomes(Outcomes):
         paths = self.paths(thetas, rng, schedule)
         last_states = [carried_forward(state, schedule.first)[schedule.last] for state, _ in paths]
         return {self.name: np.array(last_states, float)}
+
+    def excesses(self, theta: Array) -> dict[str, Excess]:
+        return panel_excesses(self.curves, self.readings, self.timeline.cuts, theta)
+
+    def record(self, thetas: Array, rng: np.random.Generator, rows: Array, visits: Array | None) -> Records:
+        """Draw the rows of a panel: its visits until absorption, and its exactly timed entries.
+
+        A visit that has a code for a set of states keeps it, if the replicate's state is in the set.
+        """
+        checked = self.visits
+        panel = self.panel
+        schedule = Schedule(checked, rows, rng)
+        replicates = []
+        for number, (readings, _, *entries) in enumerate(self._paths(thetas, rng, schedule)):
+            held = np.flatnonzero(schedule.planned & (readings >= 0) | schedule.first)
+            timed = np.arange(len(held) + len(entries[0])) >= len(held)
+            at_visits = held, schedule.time[held], readings[held]
+            visit, time, state = (np.append(*pair) for pair in zip(at_visits, entries, strict=True))
+            order = np.lexsort((time, visit))
+            final = (checked.final[state] & (state >= 0))[order]
+            earlier: Array = np.cumsum(final) - final
+            person = schedule.person[visit[order]]
+            kept = order[earlier == earlier[np.searchsorted(person, person)]]
+            replicates.append((np.full(len(kept), number), visit[kept], time[kept], state[kept], timed[kept]))
+        replicate, visit, time, state, timed = (np.concatenate(each) for each in zip(*replicates, strict=True))
+        lender = schedule.lender[visit]
+        coded = ~timed & (checked.state[lender] < 0) & checked.recorded[lender, state] | schedule.first[visit]
+        cells = np.array(self.chain.values, object)[state]
+        cells[coded] = np.array(panel.values, object)[panel.code[lender[coded]]]
+        source = self.cohort.source.labels.get_indexer(panel.rows)[schedule.visit[visit]]
+        certain = ~schedule.fallible[visit] & (~schedule.first[visit] | checked.certain[lender]) | timed
+        values = {"time": time, "state": cells, "entered": timed, "certain": certain}
+        return Records(replicate, schedule.person[visit], source, values)
 
     def complete(self, thetas: Array, rng: np.random.Generator, rows: Array) -> dict[str, Array]:
         """Return each subject's last known state in the data, which is the same for every draw."""

@@ -15,7 +15,7 @@ from ..._helpers import drawing, plot_labels
 from ..._helpers.common import DataError, as_text, check_level, listing, read_times, warn
 from ..._helpers.types import Array, ArrayLike, Axes, Data, Grouping, Panels
 from ..._inference.estimates import Draws
-from ..._results.diagnose import predictive as checks
+from ..._results.checks import draws as checks
 from ..._results.predict.prediction import Prediction, prediction
 from ..._results.solution import Solution
 from ..._results.states import StatesDescription, StatesFit
@@ -297,64 +297,8 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
         table["followed"] = followed if (followed % 1).any() else followed.astype(int)
         return table.drop(columns="group") if by is None else table
 
-    def ppc(self, by: Grouping | None = None, seed: int | None = None) -> pd.DataFrame:
-        """Run a posterior predictive check of each state's prevalence over time, with Pearson's discrepancy.
-
-        Parameters
-        ----------
-        by, seed
-            As in `prevalence`.
-
-        Returns
-        -------
-        DataFrame
-            The columns are `observed`, `replicated` and `p_value`. A small p-value indicates lack of fit.
-
-        Examples
-        --------
-        >>> import bayes_ic as bic
-        >>> visits, moves = bic.simulate.multi_state(seed=1), ["1->2", "2->1", "1->3", "2->3"]
-        >>> fit = bic.MultiState("states(id, time, state) ~ 1", visits, transitions=moves, exact=[3]).fit()
-        >>> len(fit.ppc(seed=1))
-        3
-        """
-        _, _, observed, replicated = self._prevalences(None, by, seed)
-        mean = replicated.mean(axis=0)
-        variance = replicated.var(axis=0) + 0.5
-
-        def discrepancy(counts: Array) -> Array:
-            return ((counts - mean) ** 2 / variance).sum(axis=(-3, -2))  # over groups and times
-
-        of_data = discrepancy(observed)
-        of_replicates = discrepancy(replicated)
-        index = pd.Index(
-            [f"prevalence of {name}" for name in self._solution.description.states.names], name="discrepancy"
-        )
-        p_value = (of_replicates > of_data).mean(axis=0) + (of_replicates == of_data).mean(axis=0) / 2
-        return pd.DataFrame({"observed": of_data, "replicated": of_replicates.mean(axis=0), "p_value": p_value}, index)
-
-    def plot_ppc(self, by: Grouping | None = None, ax: Panels | None = None, *, seed: int | None = 0) -> Array:
-        """Plot each state's observed prevalence over a 95% band of replicates, with a panel for each state.
-
-        Parameters
-        ----------
-        by, seed
-            As in `prevalence`.
-        ax : sequence of Axes, optional
-            One set of axes for each panel. By default a new figure is made.
-
-        Returns
-        -------
-        ndarray of Axes
-            The panels.
-
-        Examples
-        --------
-        >>> import bayes_ic as bic
-        >>> visits, moves = bic.simulate.multi_state(seed=1), ["1->2", "2->1", "1->3", "2->3"]
-        >>> fit = bic.MultiState("states(id, time, state) ~ 1", visits, transitions=moves, exact=[3]).fit()
-        >>> panels = fit.plot_ppc()
-        """
+    def _plot_replicated_curves(self, by: Grouping | None, ax: Panels | None, seed: int | None) -> Array:
+        """Plot each state's observed prevalence over a 95% band of replicates, with a panel for each state."""
         description = self._solution.description
         table = self.prevalence(None, by, seed=seed)
         panels = drawing.panels(ax, len(description.states.names))

@@ -14,8 +14,10 @@ _MOST_MOVES = 10_000
 @compiled
 def walk(
     cumulative_hazards: Array, begins: Array, source: Array, target: Array, timed: Array, rng: np.random.Generator
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array]:
     """Return each stretch's final state, its last timed entry or -1, and the share of it that its last move followed.
+
+    Last comes every timed entry, shaped (entries, 3): its stretch, the share of the stretch before it, and its state.
 
     `cumulative_hazards` has shape (stretches, transitions), and `source` and `target` have each transition's states. A
     stretch `begins` a path in some state, or if that is -1 goes on from the stretch before. `timed` marks the states
@@ -26,6 +28,7 @@ def walk(
     share = np.zeros(size)
     last_timed = np.full(size, -1)
     leaving = np.zeros(size)
+    entries = [(0.0, 0.0, 0.0)]
     rows = [row for row in range(size) if begins[row] >= 0]
     while rows:
         waiting = rows
@@ -52,8 +55,9 @@ def walk(
                 state[row] = target[chosen]
                 if timed[state[row]]:
                     last_timed[row] = state[row]
+                    entries.append((float(row), share[row], float(state[row])))
             waiting = moving
         rows = [row + 1 for row in rows if row + 1 < size and begins[row + 1] < 0]
         for row in rows:
             state[row] = state[row - 1]
-    return state, last_timed, share
+    return state, last_timed, share, np.array(entries)[1:]

@@ -16,10 +16,10 @@ from ..._inference.estimates import Draws, Laplace
 from ..._inference.optimise.curvature import covariance_factor
 from ..._inference.sampling.nuts import LEAST_ESS, MAX_R_HAT
 from .. import inference_data
+from ..checks.misfit import PROBLEM_BELOW, Misfit
 from ..description import Description, SurvivalDescription
 from ..effects.wald_limits import shortfalls
 from ..solution import Solution
-from .misfit import MAX_DEPARTURE, Misfit
 
 _NOTED_SHORTFALL = 0.5
 LEAST_EVENTS = 5
@@ -77,14 +77,16 @@ class _Findings:
 
 
 def diagnose(solution: Solution[Description], misfit: Misfit | None, notes: list[str]) -> Diagnosis:
-    """Return the checks of the sampler or of the Wald intervals, with any misfit of the baseline and `notes`."""
+    """Return the checks of the sampler or of the Wald intervals, with any `misfit` to the data and `notes`."""
     estimate = solution.estimate
     found = _check_chains(estimate) if isinstance(estimate, Draws) else _check_mode(solution, estimate)
     problems = found.problems
     if misfit is not None:
-        passed = not misfit.message
-        found.rows["departure from the NPMLE, in errors"] = misfit.departure, f"at most {MAX_DEPARTURE}", passed
-        problems = problems if passed else [misfit.message, *problems]
+        passed = not misfit.problems
+        found.rows["departure from the NPMLE, in errors"] = misfit.departure, "judged by ppc()", passed
+        found.rows["overall p-value of ppc()"] = misfit.p_value, f"at least {PROBLEM_BELOW}", passed
+        problems = misfit.problems + problems
+        notes = misfit.notes + notes
     notes = found.notes + notes
     lines = [f"Problem: {problem}" for problem in problems] or [f"OK: {found.all_clear}"]
     lines += [f"Note: {note}" for note in notes]

@@ -15,8 +15,8 @@ from ..._helpers import drawing
 from ..._helpers.common import DataError, listing
 from ..._helpers.types import Array, Axes, Drawn, Grouping, Line, Panels
 from ..._nonparametric.counts import write_counts
+from ..checks import draws as checks
 from ..description import SurvivalDescription
-from ..diagnose import predictive as checks
 from ..predict import contrasts
 from ..predict.predictor import Predictor
 from ..solution import Solution

@@ -175,7 +175,8 @@ def test_completed_data_are_uniform_and_replicates_are_like_the_unseen_times(nam
     cohort = story.cohort(rng, 3000)
     solution = story.result(story.record(cohort, rng), rng)._solution
     outcomes, arguments = solution.description.outcomes, (solution.theta[None], rng, np.arange(len(cohort.time)))
-    for uniforms in outcomes.uniforms(*arguments).values():
+    event, gap, dependence = outcomes._standardised(*arguments)
+    for uniforms in (np.exp(-event), np.exp(-gap), dependence):
         assert stats.kstest(uniforms[0], "uniform").pvalue > 0.001
     for drawn in (outcomes.replicate(*arguments), outcomes.complete(*arguments)):
         times, gaps = drawn["event_time"][0], drawn["gap"][0]

@@ -142,14 +142,11 @@ def test_checks_hold_when_confirmed_cases_leave_and_find_a_wrong_accuracy():
     model = functools.partial(PH, CONFIRMED, data, baseline=WEIBULL, prevalent="1")
     fit = model(assay=KNOWN).fit()
     assert stats.kstest(fit.residuals(seed=0), "norm").pvalue > 0.001
-    uniforms = fit._solution.description.outcomes.uniforms(
-        fit._solution.theta[None], np.random.default_rng(0), np.arange(4000)
-    )
-    assert list(uniforms) == ["first positive result", "next result", "first confirmation"]
-    for values in uniforms.values():
-        assert stats.kstest(values[~np.isnan(values)], "uniform").pvalue > 0.001
+    p_values = fit.ppc()["p_value"]
+    assert {"first positive result: shape", "next result: shape", "first confirmation: shape"} < set(p_values.index)
+    assert p_values["overall"] > 0.01
     wrong = PH(CONFIRMED, data.query("id < 800"), baseline=WEIBULL, prevalent="1", assay=bic.Assay(0.8, 0.995)).fit()
-    assert wrong.ppc(seed=0)["p_value"].min() < 0.01
+    assert wrong.ppc()["p_value"]["overall"] < 0.01
 
 
 def test_imputed_times_agree_with_the_gold_standard_and_the_fit_is_saved(tmp_path):

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from ...._data.recording import Records
 from ...._data.responses.intervals import Intervals
 from ...._data.responses.windows import Windows
 from ...._hazards.curves import Curves
 from ...._hazards.outcomes import Outcomes
+from ...._hazards.schedules import MODELLED, BorrowedSchedule, between_visits
 from ...._hazards.views import GivenEvent
 from ...._helpers.maths import gauss_legendre
 from ...._helpers.types import Array
@@ -63,30 +65,34 @@ class Delays(Outcomes):
 
     def exposure(self, thetas: Array, rows: Array) -> tuple[Array, Array]:
         """Return the cumulative hazard at each bound of the event's calendar time, given an event by the cutoff."""
-        by_batch = [self._batch_exposure(thetas, batch) for batch in self._batches(thetas, rows)]
-        low = np.hstack([bounds[0] for bounds in by_batch])
-        high = np.hstack([bounds[1] for bounds in by_batch])
+        windows = self.windows
+        low, high = self._calendar_hazards(thetas, rows, [windows.left, windows.right])
+        high = np.where(np.isinf(windows.right[rows]) | (windows.right >= windows.cutoff)[rows], np.inf, high)
         return low, np.where(self.cohort.intervals.exact[rows], low, np.maximum(high, low))
 
-    def _batch_exposure(self, thetas: Array, rows: Array) -> tuple[Array, Array]:
-        """Return -log((S(t) - S(cutoff)) / (1 - S(cutoff))) at both bounds, with S averaged over the origin."""
-        windows = self.windows.take(rows)
-        nodes = _ORIGIN_NODES if windows.width.any() else 1
-        shares, weights = gauss_legendre(np.zeros(len(rows)), np.ones(len(rows)), nodes)
-        origins = shares * windows.width[:, None]
+    def _calendar_hazards(self, thetas: Array, rows: Array, times: list[Array]) -> Array:
+        """Return -log((S(t) - S(cutoff)) / (1 - S(cutoff))), with S averaged over the origin, as (times, draws, rows).
 
-        def mean_survival(times: Array) -> Array:
-            return (self._survival(thetas, rows, times, origins) * weights).sum(axis=2)
+        Each of the `times` has an entry for every subject.
+        """
+        by_batch = []
+        for batch in self._batches(thetas, rows):
+            width = self.windows.width[batch]
+            nodes = _ORIGIN_NODES if width.any() else 1
+            shares, weights = gauss_legendre(np.zeros(len(batch)), np.ones(len(batch)), nodes)
+            *survival, at_cutoff = (
+                (self._survival(thetas, batch, each[batch], shares * width[:, None]) * weights).sum(axis=2)
+                for each in (*times, self.windows.cutoff)
+            )
+            rounding_error = 1e-16 * np.array(survival) + 1e-300  # keeps the hazards finite
+            by_batch.append(np.log1p(-at_cutoff) - np.log(np.maximum(survival - at_cutoff, rounding_error)))
+        return np.concatenate(by_batch, axis=2)
 
-        at_left = mean_survival(windows.left)
-        at_right = mean_survival(windows.right)
-        at_cutoff = mean_survival(windows.cutoff)
-        rounding_error = 1e-16 * at_left + 1e-300  # keeps the lower bound finite
-        with np.errstate(divide="ignore"):
-            log_included = np.log1p(-at_cutoff)
-            low = log_included - np.log(np.maximum(at_left - at_cutoff, rounding_error))
-            high = log_included - np.log(np.maximum(at_right - at_cutoff, 0))
-        return low, high
+    def exposure_by(self, theta: Array, edges: Array) -> Array:
+        """Return the hazards at delays that count from the middle of each window. The outer edges span all times."""
+        times = [edge + self.windows.width / 2 for edge in edges]
+        times[0] = np.zeros(self.cohort.size)
+        return self._calendar_hazards(theta[None], np.arange(self.cohort.size), times)[:, 0].T
 
     def _draw_origins(self, thetas: Array, rng: np.random.Generator, rows: Array, left: Array, right: Array) -> Array:
         """Draw origins, shaped (draws, rows), given that the events fall in (left, right] on the calendar."""
@@ -100,7 +106,7 @@ class Delays(Outcomes):
         return cell_width * (cell + rng.random(cell.shape))
 
     def _draw_delays(self, thetas: Array, rng: np.random.Generator, rows: Array, left: Array, right: Array) -> Array:
-        """Draw delays, shaped (draws, rows), given that the events fall in (left, right] on the calendar."""
+        """Draw origins and delays, shaped (2, draws, rows), of events that fall in (left, right] on the calendar."""
         subjects = self.curves.subjects.take(rows)
         origin = self._draw_origins(thetas, rng, rows, left, right)
         start = np.maximum(left - origin, self.cohort.outcome.entry[rows])
@@ -110,20 +116,32 @@ class Delays(Outcomes):
         until_stop = np.where(unbounded, np.inf, until_stop)
         # The cumulative hazard until the event is a unit exponential, truncated at that until `stop`.
         until_event = -np.log1p(rng.random(start.shape) * np.expm1(-until_stop))
-        return np.minimum(self.view.invert(thetas, subjects, start, until_event), stop)
+        return np.array([origin, np.minimum(self.view.invert(thetas, subjects, start, until_event), stop)])
+
+    def _draw(self, thetas: Array, rng: np.random.Generator, rows: Array, left: Array, right: Array) -> Array:
+        """Return `_draw_delays` batch by batch, for bounds that have an entry for every subject."""
+        batches = self._batches(thetas, rows)
+        return np.concatenate([self._draw_delays(thetas, rng, each, left[each], right[each]) for each in batches], 2)
 
     def replicate(self, thetas: Array, rng: np.random.Generator, rows: Array) -> dict[str, Array]:
         """Draw new delays, given only that each event precedes its cutoff."""
-        delays = [
-            self._draw_delays(thetas, rng, batch, np.zeros(len(batch)), self.windows.cutoff[batch])
-            for batch in self._batches(thetas, rows)
-        ]
-        return {self.name: np.hstack(delays)}
+        return {self.name: self._draw(thetas, rng, rows, np.zeros(self.cohort.size), self.windows.cutoff)[1]}
 
     def complete(self, thetas: Array, rng: np.random.Generator, rows: Array) -> dict[str, Array]:
         """Draw the delays given the observed bounds of each event."""
-        delays = [
-            self._draw_delays(thetas, rng, batch, self.windows.left[batch], self.windows.right[batch])
-            for batch in self._batches(thetas, rows)
-        ]
-        return {self.name: np.hstack(delays)}
+        return {self.name: self._draw(thetas, rng, rows, self.windows.left, self.windows.right)[1]}
+
+    def record(self, thetas: Array, rng: np.random.Generator, rows: Array, visits: Array | None) -> Records:
+        """Draw the bounds of each event on the calendar. Each subject keeps its window and its cutoff."""
+        windows = self.windows
+        entry = self.cohort.outcome.entry
+        times = self._draw(thetas, rng, rows, np.zeros(self.cohort.size), windows.cutoff).sum(axis=0)
+        if self.cohort.response.kind == "current_status":
+            return self.recorded(times, rng, rows, visits)
+        if visits is None:
+            schedule = BorrowedSchedule(Intervals(windows.left, windows.right, entry), self.cohort.weights)
+            left, right = schedule.bounds(times, rows, rng)
+        else:
+            left, right = between_visits(times, visits[rows], entry[rows])
+        values = {"left": left, "right": np.minimum(right, windows.cutoff[rows])}
+        return Records.of(self.cohort.positions[rows], values, MODELLED if visits is None else "")

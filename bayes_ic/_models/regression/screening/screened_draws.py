@@ -8,10 +8,13 @@ import numpy as np
 from scipy import special
 
 from ...._baselines.specs import survived_until
+from ...._data.recording import Records, flags
 from ...._data.responses.intervals import Intervals
 from ...._data.responses.screening import FOUND, RULED_OUT, Screened
 from ...._hazards.curves import Curves
+from ...._hazards.excesses import Excess, of_spells, of_trials
 from ...._hazards.outcomes import Outcomes
+from ...._hazards.schedules import BorrowedSchedule, VisitSchedule
 from ...._helpers.maths import ranges
 from ...._helpers.types import Array
 from ..accuracy import Accuracy
@@ -88,6 +91,38 @@ class GapOutcomes(Outcomes):
         step = np.logaddexp(0, self._log_odds(thetas, rows))
         return (at_entry == RULED_OUT) * (step + before), step + np.where(at_entry == FOUND, 0, before + during)
 
+    def _step(self, theta: Array) -> Array:
+        """The cumulative hazard that the prevalent cases add at entry, shaped (subjects, 1)."""
+        return np.logaddexp(0, self._log_odds(theta[None], np.arange(self.cohort.size))).T
+
+    def exposure_by(self, theta: Array, edges: Array) -> Array:
+        return self._step(theta) + self.hazard_by(theta, self.view, self.outcome.entry, edges)
+
+    def excesses(self, theta: Array) -> dict[str, Excess]:
+        """Return the excess of incident cases, and that of prevalent ones by their time of entry."""
+        subjects = np.arange(self.cohort.size)
+        at_entry = of_spells(self._step(theta) * [0, 1], *self.exposure(theta[None], subjects))[:, 0]
+        advice = "Give prevalent= other terms, such as the time of entry."
+        prevalent = of_trials(
+            subjects, self.outcome.entry, at_entry, 0 * at_entry, self.cohort.weights, "prevalent cases", advice
+        )
+        return super().excesses(theta) | {"prevalent": prevalent}
+
+    def schedule(self) -> BorrowedSchedule:
+        return BorrowedSchedule(self.outcome, self.cohort.weights, self.outcome.at_entry != FOUND)
+
+    def recorded(self, times: Array, rng: np.random.Generator, rows: Array, visits: Array | None) -> Records:
+        """Return the records, in which a prevalent case is found at entry if its subject was examined then."""
+        entry = self.outcome.entry[rows]
+        if self.cohort.response.kind in ("visits", "current_status"):
+            return super().recorded(times, rng, rows, visits)
+        records = super().recorded(np.maximum(times, np.nextafter(entry, np.inf)), rng, rows, visits)
+        examined = self.outcome.examined[rows][records.person]
+        found = examined & (times <= entry).ravel()
+        at_entry = entry[records.person] if self.cohort.response.kind == "censored" else np.nan
+        bounds = {bound: np.where(found, at_entry, records.values[bound]) for bound in ("left", "right")}
+        return records.with_values(**bounds, at_entry=np.where(examined, found, np.nan))
+
     def replicate(self, thetas: Array, rng: np.random.Generator, rows: Array) -> dict[str, Array]:
         entry = self.outcome.entry[rows]
         hazards = rng.exponential(size=(len(thetas), len(rows)))
@@ -130,9 +165,9 @@ class CensoringWithPrevalence(Censoring):
 class ResultOutcomes(GapOutcomes):
     """The same for an imperfect test, whose checks are of the recorded results.
 
-    Residuals are those of the first positive result. `ppc` also checks the result after it, and the first result of any
-    gold standard. Each is given all that was seen before it, so they hold even if a result decided whether more tests
-    were made. At one visit, the test comes before the gold standard.
+    Residuals are those of the first positive result. `ppc` also checks the results after it, and the first result of
+    any gold standard. Each is given all that was seen before it, so they hold even if a result decided whether more
+    tests were made. At one visit, the test comes before the gold standard.
     """
 
     def __init__(
@@ -207,11 +242,14 @@ class ResultOutcomes(GapOutcomes):
             chances[:, :, some] /= self._chance_of_confirmation(thetas, rows[some], position)
         return chances
 
-    def chance_of_next(self, thetas: Array, rows: Array) -> Array:
-        """The probability of the result after the first positive one given all before it, shaped (draws, rows)."""
-        position = self._negatives[rows] + 1
+    def _chance_of_result(self, thetas: Array, rows: Array, position: Array) -> Array:
+        """The probability of one result of each subject given all before it, shaped (draws, rows)."""
         before, with_it = self._joint(thetas, rows, [position, position + 1], self._confirmed_before(rows, position))
         return with_it / before
+
+    def chance_of_next(self, thetas: Array, rows: Array) -> Array:
+        """The probability of the result after the first positive one given all before it, shaped (draws, rows)."""
+        return self._chance_of_result(thetas, rows, self._negatives[rows] + 1)
 
     def exposure(self, thetas: Array, rows: Array) -> tuple[Array, Array]:
         """Return minus the log probability of only negative results, before the first positive one and through it."""
@@ -219,22 +257,46 @@ class ResultOutcomes(GapOutcomes):
         with np.errstate(divide="ignore"):
             return -np.log(np.minimum(negative, 1)), -np.log(np.clip(negative - then_positive, 0, 1))
 
-    def uniforms(self, thetas: Array, rng: np.random.Generator, rows: Array) -> dict[str, Array]:
-        negative, then_positive = self._until_first_positive(thetas, rows)
-        values = {"first positive result": 1 - negative + rng.random(negative.shape) * then_positive}
+    def excesses(self, theta: Array) -> dict[str, Excess]:
+        """Return the excess of positive results: until the first, after it, and in the first confirmation."""
+        weights = self.cohort.weights
 
-        def uniform(series: Series, position: Array, chance: Array) -> Array:
-            within = rng.random(chance.shape) * chance
-            value = np.where(series.is_positive(rows, position), within, 1 - within)
-            return np.where(position < series.lengths[rows], value, np.nan)
+        def trials(series: Series, rows: Array, position: Array, chance: Array, advice: str) -> Excess:
+            positive = series.is_positive(rows, position)
+            expected = np.where(positive, chance, 1 - chance)
+            return of_trials(
+                rows, series.time_of(rows, position), positive, expected, weights, "positive results", advice
+            )
 
-        position = self._negatives[rows] + 1
-        if (position < self.series.lengths[rows]).any():
-            values["next result"] = uniform(self.series, position, self.chance_of_next(thetas, rows))
-        if self.confirmations.lengths[rows].any():
-            chance = self._chance_of_confirmation(thetas, rows, 0)
-            values["first confirmation"] = uniform(self.confirmations, np.zeros(len(rows), int), chance)
-        return values
+        rows, position = ranges(np.zeros(self.cohort.size, int), self.series.lengths)
+        chance = self._chance_of_result(theta[None], rows, position)[0]
+        later = position > self._negatives[rows]
+        accuracy = "Check the accuracy in assay=, or estimate it with Assay(None, None)."
+        excesses = {"first positive result": trials(self.series, rows[~later], position[~later], chance[~later], "")}
+        if later.any():
+            excesses["next result"] = trials(self.series, rows[later], position[later], chance[later], accuracy)
+        if len(rows := np.flatnonzero(self.confirmations.lengths)):
+            chance = self._chance_of_confirmation(theta[None], rows, 0)[0]
+            excesses["first confirmation"] = trials(self.confirmations, rows, 0 * rows, chance, accuracy)
+        return excesses
+
+    def record(self, thetas: Array, rng: np.random.Generator, rows: Array, visits: Array | None) -> Records:
+        """Draw each test's result. A gold standard follows a positive or a negative one as often as in the data."""
+        cohort = self.cohort
+        response = cohort.response
+        if response.kind != "visits":
+            return super().record(thetas, rng, rows, visits)
+        schedule = VisitSchedule(cohort, rows, rng)
+        ill = super().replicate(thetas, rng, rows)[self.name][:, schedule.person] <= schedule.time
+        sensitivity, specificity = (each.values(thetas) for each in self.accuracies)
+        positive = rng.random(ill.shape) < np.where(ill, sensitivity, 1 - specificity)
+        if "confirmed" not in response.columns:
+            return schedule.records(status=positive)
+        status = np.nan_to_num(flags(cohort.source, response, "status"), nan=2).astype(int)
+        checked = ~np.isnan(flags(cohort.source, response, "confirmed"))
+        shares = np.bincount(status, checked, 3) / np.maximum(np.bincount(status, minlength=3), 1)
+        confirmed = rng.random(ill.shape) < shares[np.where(schedule.tested, positive, 2)]
+        return schedule.records(status=positive, confirmed=np.where(confirmed, ill, np.nan))
 
     def replicate(self, thetas: Array, rng: np.random.Generator, rows: Array) -> dict[str, Array]:
         """Draw the true times, and how many of the subject's tests would then be positive."""

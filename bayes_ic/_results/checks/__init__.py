@@ -1,0 +1,1 @@
+"""Predictive checks: replicated data, and calibrated tests of what was observed."""
