@@ -38,6 +38,8 @@ class Records:
     source: Array
     values: dict[str, Array] = field(default_factory=dict)
     note: str = ""
+    other_times: tuple[str, ...] = ()
+    """The columns among the `values` that hold times."""
 
     @classmethod
     def of(cls, source: Array, values: dict[str, Array], note: str = "", person: Array | None = None) -> Records:
@@ -49,7 +51,9 @@ class Records:
 
     def take(self, rows: Array) -> Records:
         values = {role: each[rows] for role, each in self.values.items()}
-        return Records(self.replicate[rows], self.person[rows], self.source[rows], values, self.note)
+        return replace(
+            self, replicate=self.replicate[rows], person=self.person[rows], source=self.source[rows], values=values
+        )
 
     def with_values(self, **values: Array) -> Records:
         return replace(self, values=self.values | values)
@@ -89,7 +93,8 @@ def _time_cells(cohort: Cohort, role: str, times: Array, source: Array) -> pd.Se
     table = cohort.source
     response = cohort.response
     origin = response.columns.get("origin")
-    own = table.times(response.columns[role], origin)
+    name = response.columns.get(role, role)
+    own = np.empty(0) if table.empty(name).all() else table.times(name, origin)
     times = times - (role == "right" and response.whole_days)
     if not np.isinf(own).any():
         times = np.where(np.isinf(times), np.nan, times)
@@ -185,8 +190,8 @@ def write(cohort: Cohort, records: Records) -> pd.DataFrame:
         if role in values and role in names and "total" not in values:
             cells |= _flag_cells(cohort, role, values[role])
     for role, each in values.items():
-        if role in _TIMES and role in names:
-            cells[names[role]] = _time_cells(cohort, role, each, records.source)
+        if (role in _TIMES and role in names) or role in records.other_times:
+            cells[names.get(role, role)] = _time_cells(cohort, role, each, records.source)
         elif role == "kind" or (role in names and role not in (*_FLAGS, "total")):
             cells[names["status" if role == "kind" else role]] = pd.Series(each).infer_objects()
         elif role not in (*_TIMES, *_FLAGS, "total"):

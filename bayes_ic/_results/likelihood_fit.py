@@ -29,9 +29,14 @@ class LikelihoodFit(Fit):
 
     _solution: Solution[SurvivalDescription]
 
+    @property
+    def _checked(self) -> Solution[SurvivalDescription]:
+        """The solution that describes the data as they were observed."""
+        return self._solution
+
     @functools.cached_property
     def _checks(self) -> Misfit:
-        return Misfit(self._solution)
+        return Misfit(self._checked)
 
     @property
     def _misfit(self) -> Misfit | None:
@@ -261,7 +266,7 @@ class LikelihoodFit(Fit):
         >>> fit.replicate(5, visits=range(6, 61, 6), seed=1).shape
         (470, 4)
         """
-        return replicates.Replicates.draw(self._solution, check_integer("n", n, most=100_000), visits, seed).frame
+        return replicates.Replicates.draw(self._checked, check_integer("n", n, most=100_000), visits, seed).frame
 
     def ppc(
         self,
@@ -309,8 +314,8 @@ class LikelihoodFit(Fit):
             return self._checks.table(by, seed)
         if by is not None:
             raise DataError("by= does not go with statistic=. Let the function return a value for each group.")
-        drawn = replicates.Replicates.draw(self._solution, None, visits, seed)
-        return replicates.of_statistic(self._solution, statistic, drawn)
+        drawn = replicates.Replicates.draw(self._checked, None, visits, seed)
+        return replicates.of_statistic(self._checked, statistic, drawn)
 
     def ppc_data(self, seed: int | None = None, *, censored: bool = False) -> InferenceData:
         """Completed and replicated times, for ArviZ's predictive plots.
@@ -389,8 +394,8 @@ class LikelihoodFit(Fit):
         """
         check_choice("kind", kind, ("curve", "counts"))
         if kind == "counts":
-            drawn = replicates.Replicates.draw(self._solution, None, visits, seed)
-            return replicates.plot_counts(self._solution, drawn, by, ax)
+            drawn = replicates.Replicates.draw(self._checked, None, visits, seed)
+            return replicates.plot_counts(self._checked, drawn, by, ax)
         if visits is not None:
             raise DataError('A curve needs no schedule. Leave out visits=, or give kind="counts".')
         return self._plot_replicated_curves(by, ax, seed)

@@ -3,24 +3,61 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from ..._data.recording import Records
 from ..._data.responses.intervals import Intervals
 from ..._hazards.curves import Curves
+from ..._hazards.excesses import IMPUTATIONS, Excess, Stratified
 from ..._hazards.outcomes import Outcomes
+from ..._hazards.schedules import MODELLED, BorrowedSchedule, between_visits
 from ..._helpers.maths import bisect
 from ..._helpers.types import Array
 from ..dependence.assumptions import Copulas
 from .leaving import Leaving
 
 
-class DropoutOutcomes(Outcomes):
+class LeavingOutcomes(Outcomes):
+    """Draws of the event time T on study. The time of leaving D has no model: it is a subject's own, or is borrowed."""
+
+    def __init__(self, curves: Curves, leaving: Leaving) -> None:
+        super().__init__(curves)
+        self.leaving = leaving
+
+    def _event_and_leaving(self, thetas: Array, rng: np.random.Generator, rows: Array) -> tuple[Array, Array]:
+        seen, times = self.cohort.intervals, self.leaving.times
+        last = np.where(times.event, times.right * (1 - 1e-9 * self.leaving.between_visits), times.left)
+        schedule = BorrowedSchedule(Intervals(last, seen.right, seen.entry), self.cohort.weights)
+        return self.replicate(thetas, rng, rows)[self.name], schedule.ends(rows, len(thetas), rng)
+
+    def record(self, thetas: Array, rng: np.random.Generator, rows: Array, visits: Array | None) -> Records:
+        """Draw the data, in which an event is seen only if the next visit comes before the subject leaves."""
+        event, leaves = self._event_and_leaving(thetas, rng, rows)
+        end = self.leaving.end[rows]
+        stop = np.minimum(event, np.minimum(leaves, end))
+        if visits is None:
+            left, right = self.schedule().around(stop, rows, rng)
+        else:
+            left, right = between_visits(stop, visits[rows], self.cohort.intervals.entry[rows])
+        right = np.minimum(right, end)
+        seen = (event <= right) & (right <= leaves)
+        gone = ~seen & (leaves < end)
+        values = {
+            "left": np.where(seen | gone, left, end),
+            "right": np.where(seen, right, np.inf),
+            self.leaving.column: np.where(gone, right if self.leaving.between_visits else leaves, np.nan),
+        }
+        records = Records.of(self.cohort.positions[rows], values, MODELLED if visits is None else "")
+        return replace(records, other_times=(self.leaving.column,))
+
+
+class DropoutOutcomes(LeavingOutcomes):
     """Draws of each subject's event time T and time of leaving D, which a copula joins."""
 
     def __init__(self, curves: Curves, leaving: Leaving, copulas: Copulas) -> None:
-        super().__init__(curves)
-        self.leaving = leaving
+        super().__init__(curves, leaving)
         self.copulas = copulas
 
     def identity(self) -> dict[str, Sequence[object]]:
@@ -69,9 +106,18 @@ class DropoutOutcomes(Outcomes):
     def completed_hazard(self, thetas: Array, rng: np.random.Generator, rows: Array) -> Array:
         return self._completed_hazards(thetas, rng, rows)[0]
 
-    def uniforms(self, thetas: Array, rng: np.random.Generator, rows: Array) -> dict[str, Array]:
-        of_event, of_dropout = self._completed_hazards(thetas, rng, rows)
-        return {"event": -np.expm1(-of_event), "dropout": -np.expm1(-of_dropout)}
+    def _event_and_leaving(self, thetas: Array, rng: np.random.Generator, rows: Array) -> tuple[Array, Array]:
+        drawn = self.replicate(thetas, rng, rows)
+        return drawn[self.name], drawn["dropout"]
+
+    def excesses(self, theta: Array) -> dict[str, Excess]:
+        thetas = np.tile(theta, (IMPUTATIONS, 1))
+        of_event, of_dropout = self._completed_hazards(thetas, Stratified(), np.arange(self.cohort.size))
+        dropout = self.completed_excess(theta, "dropout", self.leaving.times, of_dropout)
+        return {
+            "event": self.completed_excess(theta, None, self.cohort.intervals, of_event),
+            "dropout": replace(dropout, what="dropouts", advice="Try another dropout_baseline=."),
+        }
 
     def complete(self, thetas: Array, rng: np.random.Generator, rows: Array) -> dict[str, Array]:
         of_event, of_dropout = self._completed_hazards(thetas, rng, rows)

@@ -28,6 +28,9 @@ class Leaving:
 
     times: Intervals
     end: Array
+    column: str
+    """The data's column, which has the first missed visit if D is `between_visits`, and otherwise D itself."""
+    between_visits: bool
 
     @property
     def leavers(self) -> Array:
@@ -89,7 +92,9 @@ def read_leaving(cohort: Cohort, end: float | str, dropout: str | None, next_vis
     given = np.clip(given, seen.left, planned)
     stayed_until = np.where(seen.event, seen.right, np.maximum(seen.left, planned))
     lower = np.where(left, given if next_visit is None else seen.left, stayed_until)
-    return Leaving(Intervals(lower, np.where(left, given, np.inf), np.zeros(cohort.size)), planned)
+    return Leaving(
+        Intervals(lower, np.where(left, given, np.inf), np.zeros(cohort.size)), planned, name, next_visit is not None
+    )
 
 
 def check_estimable(cohort: Cohort, leaving: Leaving, name: str | None) -> None:

@@ -15,7 +15,6 @@ from ..._data.cohort import Cohort
 from ..._data.responses.intervals import Intervals
 from ..._hazards.baseline_blocks import add_hazard, describe_baselines, samples_by_stratum
 from ..._hazards.curves import Curves
-from ..._hazards.outcomes import Outcomes
 from ..._hazards.parts import add_part
 from ..._hazards.views import HazardView, View
 from ..._helpers.common import ConvergenceWarning, DataError, warn
@@ -28,7 +27,7 @@ from ..base import Priors, cluster_notes
 from ..dependence.assumptions import CopulaByLevel, Copulas, Levels, check_by_level, check_copulas
 from ..dependence.mixture import DependentModel
 from .delta import Leavers
-from .draws import DropoutOutcomes
+from .draws import DropoutOutcomes, LeavingOutcomes
 from .leaving import Leaving, check_estimable, leaving_line, leaving_notes, read_leaving
 from .likelihood import Joined, Margins
 from .result import DropoutDescription, DropoutFit
@@ -145,7 +144,7 @@ class DropoutSpecification(Specification):
             "copulas": None,
             "leavers": Leavers(margins.curves, leaving, deltas[levels.codes]),
             "problem": margins,
-            "outcomes": Outcomes(margins.curves),
+            "outcomes": LeavingOutcomes(margins.curves, leaving),
             "meaning": "Coefficients are the log hazard ratios that the study would have found had nobody left.",
             "lines": [f"After leaving, the hazard is delta times that on study ({words})."],
             "notes": notes,

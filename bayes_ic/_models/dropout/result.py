@@ -13,7 +13,7 @@ from ..._hazards.curves import Curves
 from ..._helpers.common import DataError, warn
 from ..._helpers.types import ArrayLike, Data, Dataset
 from ..._results import inference_data
-from ..._results.diagnose import diagnosis, misfit, smoothing
+from ..._results.diagnose import diagnosis, smoothing
 from ..._results.effects import hypotheses
 from ..._results.predict.predictor import Predictor
 from ..._results.solution import Solution
@@ -70,10 +70,9 @@ class DropoutFit(DependentFit):
     def _under_delta(self) -> bool:
         return self._solution is not self._on_study
 
-    @functools.cached_property
-    def _misfit(self) -> misfit.Misfit | None:
-        with np.errstate(all="ignore"):
-            return misfit.check(self._on_study)
+    @property
+    def _checked(self) -> Solution[DropoutDescription]:
+        return self._on_study
 
     @functools.cached_property
     def _smoothing(self) -> list[str]:

@@ -182,6 +182,17 @@ RIGHT = {
             **WEIBULL,
         ),
     ),
+    "informative dropout": Design(
+        seeded(simulate.informative_dropout, copula=bic.Frank(0.3)),
+        partial(
+            bic.InformativeDropout,
+            "interval(left, right) ~ treated",
+            end="end",
+            dropout="dropout",
+            copula=bic.Frank(0.3),
+            **WEIBULL,
+        ),
+    ),
     "24 subjects": Design(partial(trial, n=24), partial(PH, TRIAL, **WEIBULL)),
     "24 subjects, spline": Design(partial(trial, n=24), partial(PH, TRIAL)),
     "24 subjects, current status": Design(
