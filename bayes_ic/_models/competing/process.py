@@ -54,6 +54,8 @@ class Exits(States):
         by_cause = np.array(stretches.amounts(thetas, profiles, start, stop))
         total = by_cause.sum(axis=0)
         if not stretches.constant:
+            # Otherwise it is the integral of h_c(u) exp(-H(start, u)). A node of no weight is moved to where rates are
+            # finite, and the cap on H keeps the shares from underflowing to 0 / 0.
             start, stop = np.broadcast_arrays(start, stop)
             nodes, weights = (array.reshape(*start.shape[:2], -1) for array in stretches.quadrature(start, stop))
             before = self.first.cumulative(thetas, profiles, np.repeat(start, NODES, axis=2), nodes)
@@ -137,6 +139,7 @@ class TimesAndCauses(Outcomes):
         cumulative_hazards = np.array(self.exits.stretches.amounts(thetas, profiles, edges[:, :-1], edges[:, 1:]))
         total = cumulative_hazards.sum(axis=0)
         of_cause = np.take_along_axis(cumulative_hazards, self.causes.codes[None, None, rows, None], 0)[0]
+        # With constant hazards in a cell, its probability is exp(-H before it) H_c (1 - exp(-H)) / H.
         incidence = np.cumsum(np.exp(total - total.cumsum(axis=2)) * of_cause * special.exprel(-total), axis=2)
         cell = (incidence[..., :-1] < rng.random((*incidence.shape[:2], 1)) * incidence[..., -1:]).sum(axis=2)
         return edges[:, 0] + (edges[:, -1] - edges[:, 0]) * (cell + 1 - rng.random(cell.shape)) / _CELLS

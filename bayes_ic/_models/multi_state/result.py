@@ -245,6 +245,7 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
             schedule.add_checkpoints(times)
         thetas = checks.spread_draws(self._solution, 10 * len(schedule.time), rng, 400)
         paths = description.outcomes.paths(thetas, rng, schedule)
+        # The data are counted first, in the same way as each replicated set of paths.
         counts = [
             draws.prevalence(schedule, state, since, times, codes[rows], weights, graph.size)
             for state, since in itertools.chain([(schedule.state, schedule.time)], paths)
