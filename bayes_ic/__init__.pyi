@@ -39,6 +39,7 @@ from ._models.regression.model import AcceleratedFailureTime as AcceleratedFailu
 from ._models.regression.model import AdditiveHazards as AdditiveHazards
 from ._models.regression.model import ProportionalHazards as ProportionalHazards
 from ._models.regression.model import ProportionalOdds as ProportionalOdds
+from ._models.sensitivity.result import sensitivity as sensitivity
 from ._nonparametric.logrank import logrank as logrank
 from ._nonparametric.npmle import npmle as npmle
 from ._results.comparison import compare as compare

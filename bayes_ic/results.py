@@ -1,9 +1,7 @@
 """The classes of results, for annotations and `help()`. Models and functions make them: do not call them yourself."""
 
 from ._models.competing.result import CompetingRisksFit
-from ._models.copula.average import Average
 from ._models.copula.result import CopulaFit
-from ._models.copula.sensitivity import Sensitivity
 from ._models.dropout.result import DropoutFit
 from ._models.illness_death.result import IllnessDeathFit
 from ._models.informative_visits.model import VisitsFit
@@ -11,6 +9,8 @@ from ._models.multi_state.result import MultiStateFit
 from ._models.pairwise.model import PairwiseFit
 from ._models.pseudo.result import PseudoFit
 from ._models.regression.result import HazardsFit, RegressionFit
+from ._models.sensitivity.average import Average
+from ._models.sensitivity.result import Sensitivity
 from ._nonparametric.incidences import Incidences
 from ._nonparametric.logrank import LogRank
 from ._nonparametric.npmle import NPMLE

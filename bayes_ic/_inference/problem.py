@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Protocol
 
@@ -60,6 +61,7 @@ class Problem:
     target_accept = 0.9
     latent_names: Sequence[str] = ()
     latent_size = 0
+    _near: Array | None = None
 
     def __init__(self, parameters: Parameters, weights: Array, clusters: Array | None) -> None:
         self.parameters = parameters
@@ -111,8 +113,18 @@ class Problem:
         """Return a first guess, on the objective's scale."""
         return self.parameters.prior_start if objective.smoothed else self.parameters.start
 
+    @contextlib.contextmanager
+    def starting_at(self, point: Array) -> Iterator[None]:
+        """A context in which the search starts at the mode of a similar problem, in place of `start`."""
+        self._near = point
+        try:
+            yield
+        finally:
+            self._near = None
+
     def maximise(self, objective: Objective) -> Optimum:
-        return objective.maximise(objective.within_support(self.start(objective)))
+        start = self.start(objective) if self._near is None else self._near.copy()
+        return objective.maximise(objective.within_support(start))
 
     def guide(self) -> Guide:
         """Return the approximation to the posterior from which `sample()` starts."""

@@ -23,8 +23,8 @@ from .._results.solution import Solution
 from .._results.survival import SurvivalFit
 from .._storage import codec, saved_file
 from .base import Model, restored
-from .copula import grid_file
-from .copula.sensitivity import Sensitivity
+from .sensitivity import file as grid_file
+from .sensitivity.result import Sensitivity
 
 _QUADRATURE_ERROR = 0.05
 _LOADING = threading.RLock()

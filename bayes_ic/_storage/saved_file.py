@@ -25,9 +25,10 @@ from .._inference.estimates import Draws, Laplace
 from .._version import __version__
 from . import codec, integrity
 
-FORMAT = 3
+FORMAT = 4
 _GROUP = "bayes_ic"
 _OF_GRID = "grid_"
+_GRID_FIELDS = ("method", "options", "level", "refits", "axes")
 _LEAST_ALLOWED = 100_000_000
 _COPIES = ("posterior", "sample_stats", "observed_data")
 
@@ -62,13 +63,16 @@ class Saved(SavedModel):
 class SavedGrid(SavedModel):
     """A model, the `method` and `options` of its refits, and the `level` of their intervals.
 
-    Each of the `points` is a copula's name, a tau, and a fit to the same data or else the message of its failure.
+    Each of the `axes` is a keyword, a tuple of any level in its dict, and its values by label. Each of the `points` is
+    a label on each axis, and a fit or else the message of its failure. If it `refits`, the model gives any other point.
     """
 
     method: str
     options: Mapping[str, object]
     level: float
-    points: Sequence[tuple[str, float, Saved | str]]
+    refits: bool
+    axes: Sequence[tuple[str, tuple[Any, ...], Mapping[Any, Any]]]
+    points: Sequence[tuple[tuple[Any, ...], Saved | str]]
 
 
 def _model_parts(saved: SavedModel) -> tuple[dict[str, Json], dict[str, Array]]:
@@ -112,23 +116,29 @@ def write(path: str | os.PathLike[str], saved: Saved, groups: Mapping[str, Datas
 
 
 def write_grid(path: str | os.PathLike[str], saved: SavedGrid) -> None:
-    """Save a grid. Its fits' arrays of one name are joined end to end, and each point records their shapes."""
+    """Save a grid. Each point records how its model differs from the grid's, and each table of data is stored once.
+
+    The fits' arrays of one name are joined end to end, and each point records their shapes.
+    """
     specification, arrays = _model_parts(saved)
+    prefixes = {_checksum("", arrays): ""}
     points = []
     pieces: dict[str, list[Array]] = {}
-    for family, tau, fit in saved.points:
-        point: dict[str, Json] = {"copula": family, "tau": tau}
+    for key, fit in saved.points:
+        point: dict[str, Json] = {"key": key}
         if isinstance(fit, str):
             point["failure"] = fit
         else:
+            of_model, columns = _model_parts(fit)
+            point |= {name: value for name, value in of_model.items() if value != specification[name]}
+            point["data"] = prefix = prefixes.setdefault(_checksum("", columns), f"data_{len(prefixes)}_")
+            arrays |= {prefix + name: values for name, values in columns.items()}
             point["estimate"], of_estimate = _estimate_parts(fit.estimate)
             point["shapes"] = {name: values.shape for name, values in of_estimate.items()}
-            point |= {"options": codec.encode(fit.keywords), "settled": fit.choices.by_name}
             for name, values in of_estimate.items():
                 pieces.setdefault(_OF_GRID + name, []).append(values.ravel())
         points.append(point)
-    options = codec.encode(saved.options)
-    specification["grid"] = {"method": saved.method, "options": options, "level": saved.level, "points": points}
+    specification["grid"] = {name: codec.encode(getattr(saved, name)) for name in _GRID_FIELDS} | {"points": points}
     _write(path, specification, arrays | {name: np.concatenate(parts) for name, parts in pieces.items()}, {})
 
 
@@ -233,6 +243,8 @@ def read(path: str | os.PathLike[str]) -> Saved | SavedGrid:
             if "grid" in specification:
                 if version == 1:  # it would have escaped the checksum
                     raise ValueError("format 1 has no grids")
+                if version < 4:
+                    specification["grid"] = _grid_of_format_3(specification["grid"])
                 return _decoded_grid(specification, arrays)
             added = {name: _read_group(file, name) for name in specification.get("added", ())}
             copies = {} if version > 1 else _read_copies(file)
@@ -278,28 +290,30 @@ def _decoded(specification: Mapping[str, Json], arrays: Mapping[str, Array], add
     )
 
 
+def _grid_of_format_3(grid: Mapping[str, Json]) -> dict[str, Json]:
+    """Return in today's layout a grid of format 3, whose points are all a copula and a tau of the same data."""
+    points = [point | {"key": [point["copula"], point["tau"]], "data": ""} for point in grid["points"]]
+    families, taus = zip(*(point["key"] for point in points), strict=True)
+    axes = [("copula", (), {name: name for name in families}), ("tau", (), {tau: tau for tau in sorted(taus)})]
+    return {**grid, "refits": True, "axes": codec.encode(axes), "points": points}
+
+
 def _decoded_grid(specification: Mapping[str, Json], arrays: Mapping[str, Array]) -> SavedGrid:
-    model: dict[str, Any] = _decoded_model(specification, arrays)
     grid = specification["grid"]
     unread = _named(arrays, _OF_GRID)
-    points: list[tuple[str, float, Saved | str]] = []
+    points: list[tuple[tuple[Any, ...], Saved | str]] = []
     for point in grid["points"]:
         if "failure" in point:
-            points.append((point["copula"], point["tau"], str(point["failure"])))
+            points.append((tuple(point["key"]), str(point["failure"])))
             continue
         of_estimate = {}
         for name, shape in point["shapes"].items():
             values, unread[name] = np.split(unread[name], [math.prod(shape)])
             of_estimate[name] = values.reshape(shape)
-        call: dict[str, Any] = {
-            "keywords": codec.decode(point["options"]),
-            "choices": Choices(point["settled"], saved=True),
-        }
+        model = _decoded_model({**specification, **point}, _named(arrays, point["data"]))
         estimate = _decoded_estimate(point["estimate"], of_estimate)
-        points.append(
-            (point["copula"], point["tau"], Saved(**model | call, estimate=estimate, predictive={}, added={}))
-        )
+        points.append((tuple(point["key"]), Saved(**model, estimate=estimate, predictive={}, added={})))
     if any(len(values) for values in unread.values()):
         raise ValueError("it holds more estimates than its grid has points")
-    options = codec.decode(grid["options"])
-    return SavedGrid(**model, method=grid["method"], options=options, level=grid["level"], points=points)
+    fields = {name: codec.decode(grid[name]) for name in _GRID_FIELDS}
+    return SavedGrid(**_decoded_model(specification, arrays), **fields, points=points)

@@ -99,6 +99,19 @@ def _parser() -> argparse.ArgumentParser:
         help="fit a model to a data file",
         epilog="The exit status is 0 on success, 1 if the fit did not converge, and 2 for bad input.",
     )
+    _add_options(fit, plot="a plot of the fit", result="the fit")
+    grid = commands.add_parser(
+        "sensitivity",
+        help="fit a model over a grid of assumptions, such as Kendall's tau",
+        epilog="The exit status is 0 on success, 1 if some fit did not converge, and 2 for bad input.",
+    )
+    _grid.add_options(grid)
+    _add_options(grid, plot="a plot or a map of the effect", result="the grid of fits")
+    return parser
+
+
+def _add_options(fit: argparse.ArgumentParser, **outputs: str) -> None:
+    """Add the options that state and estimate a model, which both commands have."""
     _options.add_input(fit)
     fit.add_argument(
         "--model",
@@ -159,12 +172,10 @@ def _parser() -> argparse.ArgumentParser:
         help="whether each subject's first state is known, or is estimated; default: known",
     )
     _options.add_estimation(fit)
-    _options.add_output(fit, plot="a plot of the fit", result="the fit")
+    _options.add_output(fit, **outputs)
     _copula.add_options(fit, baselines)
     _add_data_options(fit)
     _options.add_file_format(fit)
-    _grid.add_command(commands)
-    return parser
 
 
 def _add_data_options(fit: argparse.ArgumentParser) -> None:
@@ -215,19 +226,16 @@ def _given(arguments: argparse.Namespace, names: Sequence[str]) -> dict[str, Any
     return {name: getattr(arguments, name) for name in names if getattr(arguments, name, None) is not None}
 
 
-def _read_data(arguments: argparse.Namespace) -> tuple[pd.DataFrame, dict[str, Any]]:
+def _read_data(arguments: argparse.Namespace, data: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, Any]]:
     """The file's data in the layout that a model takes, and the model's keywords among `_MODEL_OPTIONS`."""
-    data = bic.read_table(arguments.file, **_given(arguments, _FILE_OPTIONS))
     options = _given(arguments, _MODEL_OPTIONS)
-    if arguments.command != "fit":  # the grid's command reads these itself
-        options = {name: value for name, value in options.items() if name not in _copula.OPTIONS}
     headings = [name.casefold() for name in data.columns]
     strata: list[str] = []
     for text in options.pop("strata", []):
         strata += [text] if text.casefold() in headings else text.split(",")
     named = _given(arguments, ("entry", "weights", "cluster", "offset", "cutoff", "total", "by", "follow_up")).values()
     data = _as_spelt(data, [*re.findall(r"[\w.]+|(?<=`)[^`]+(?=`)", arguments.formula), *strata, *map(str, named)])
-    data.index += 1  # messages then count the data rows from 1
+    data = data.set_axis(data.index + 1)  # messages then count the data rows from 1
     if strata:
         options["strata"] = strata
     if arguments.total is not None:
@@ -272,16 +280,19 @@ def _parsed_options(arguments: argparse.Namespace, kind: str) -> dict[str, Any]:
     return options
 
 
-def _fit(arguments: argparse.Namespace) -> Any:
-    """Read the file, build the model, and return its fit."""
-    data, options = _read_data(arguments)
+def _model(arguments: argparse.Namespace, data: pd.DataFrame) -> Any:
+    """Return the model of the file's data."""
+    data, options = _read_data(arguments, data)
     kind = _model_kind(arguments)
     options |= _parsed_options(arguments, kind)
     constructor = getattr(bic, _MODELS[kind])
     if unknown := [name for name in options if name not in inspect.signature(constructor).parameters]:
         flag = {"assay": "sensitivity", "copula": "tau"}.get(unknown[0], unknown[0].replace("_", "-"))
         raise bic.DataError(f"--model {kind} does not take --{flag}. Leave it out.")
-    model = constructor(arguments.formula, data, **options)
+    return constructor(arguments.formula, data, **options)
+
+
+def _fit(model: Any, arguments: argparse.Namespace) -> Any:
     if arguments.sample:
         return model.sample(seed=arguments.seed, progressbar=sys.stderr.isatty() and not arguments.json)
     return model.fit(priors=arguments.priors)
@@ -367,6 +378,7 @@ def _print(text: str) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. Returns 0 on success, 1 if the fit did not converge, and 2 for bad input."""
+    argv = sys.argv[1:] if argv is None else argv
     arguments = _parser().parse_args(argv)
     messages = []
 
@@ -380,12 +392,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = show
         try:
             _options.check_outputs(arguments)
+            data = bic.read_table(arguments.file, **_given(arguments, _FILE_OPTIONS))
             if arguments.command == "sensitivity":
-                grid = _grid.fit_grid(arguments, *_read_data(arguments))
+                grid = _grid.fit_grid(arguments, lambda flags: _model(_parser().parse_args([*argv, *flags]), data))
                 _print(_grid.report(grid, arguments, messages))
                 _grid.write_files(grid, arguments)
                 return 0 if grid.converged else 1
-            fit = _fit(arguments)
+            fit = _fit(_model(arguments, data), arguments)
             _print(_as_json(fit, messages) if arguments.json else _as_text(fit))
             _write_files(fit, arguments)
         except (ValueError, OSError) as error:  # a DataError is a ValueError, as is an unknown image format

@@ -1,67 +1,44 @@
-"""The command `bayes-ic sensitivity`, which fits a grid over the copula. It imports the library only to run."""
+"""The command `bayes-ic sensitivity`, which fits a grid over some assumptions. It imports the library only to run."""
 
 from __future__ import annotations
 
 import argparse
-import functools
 import json
 import sys
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import bayes_ic as bic
 
-from . import _options
+from . import _copula, _options
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _MEASURES = {"at": "times", "horizon": "horizon", "quantile": "q"}
+_ASSUMPTIONS = ("tau", "delta", "ratio")
+"""The options that a model's own `sensitivity` varies. Each takes several values, or several for each level."""
 
 
-def _follow_up(text: str) -> float | str:
-    """A time, or else the name of a column."""
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
-
-def add_command(commands: Any) -> None:
-    """Add the command with all its options."""
-    grid = commands.add_parser(
-        "sensitivity",
-        help="fit the informative censoring model over a grid of Kendall's tau",
-        epilog="The exit status is 0 on success, 1 if some fit did not converge, and 2 for bad input.",
+def add_options(grid: argparse.ArgumentParser) -> None:
+    """Add the options that `bayes-ic fit` lacks."""
+    varied = grid.add_argument_group(
+        "the grid",
+        "An assumption takes several values, as in --tau 0 0.2 0.4, or with --by several for each level, as in --tau "
+        "control=0 treated=0,0.2,0.4.",
     )
-    grid.set_defaults(total=None, times=None, cumulative=False)
-    _options.add_input(grid)
-    grid.add_argument(
-        "--tau", type=float, nargs="+", required=True, help="the values of Kendall's tau, such as -0.2 0 0.2 0.4"
-    )
-    grid.add_argument(
-        "--follow-up", type=_follow_up, required=True, metavar="END", help="the end of follow-up: a time, or a column"
-    )
-    families = ("frank", "gumbel", "clayton")
-    grid.add_argument(
-        "--copulas",
-        type=str.lower,
+    varied.add_argument(
+        "--vary",
         nargs="+",
-        choices=families,
-        default=["frank"],
-        help="the copula families; default: frank",
+        action="append",
+        default=[],
+        metavar=("OPTION", "VALUE"),
+        help="the values of any other option of the model, as in --vary specificity 0.98 0.99 1; it may be repeated",
     )
-    grid.add_argument(
-        "--event-model",
-        choices=("additive", "ph"),
-        default="additive",
-        help="how covariates act on the event's hazard; default: additive",
+    varied.add_argument(
+        "--copulas", type=str.lower, nargs="+", choices=_copula.FAMILIES, help="the copula families; default: frank"
     )
-    grid.add_argument(
-        "--gap-formula", metavar="TERMS", help="the terms of the model for the gap between visits; default: the event's"
-    )
-    _options.add_estimation(grid)
-    grid.add_argument("--jobs", type=int, metavar="N", help="the number of parallel processes")
-    _options.add_output(grid, plot="a plot of the effect against tau", result="the grid of fits")
+    varied.add_argument("--jobs", type=int, metavar="N", help="the number of parallel processes")
     shown = grid.add_argument_group("what the table and the plot show; default: the effects on the event")
     either = shown.add_mutually_exclusive_group()
     either.add_argument("--term", help="one term of the formula")
@@ -74,8 +51,6 @@ def add_command(commands: Any) -> None:
     shown.add_argument(
         "--scale", choices=("difference", "ratio"), help="with --contrast: how to compare; default: difference"
     )
-    _options.add_data(grid, ("weights", "strata", "cluster", "offset"))
-    _options.add_file_format(grid)
 
 
 def _shown(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -99,47 +74,82 @@ def _as_json(grid: bic.results.Sensitivity, shown: dict[str, Any], messages: lis
     """The numbers of the grid and of any contrast, and the tipping points of each row that is shown."""
     import pandas as pd
 
-    from .._models.copula import quantities, tipping
+    from .._models.sensitivity import quantities, tipping
 
-    on_event = functools.partial(quantities.of_part, part="event")
-    followed = quantities.chosen(grid._grid, shown.get("term"), shown.get("of"), None, on_event)
-    rows = []
-    changes = []
+    followed = quantities.chosen(grid._grid, shown.get("term"), shown.get("of"), None, quantities.of_part)
+    keys, names = grid._grid.keys, grid._grid.names
+    rows, changes = [], []
     for row, quantity in enumerate(followed.rows):
-        for family in grid._grid.families:
-            values = zip(grid._grid.taus(family), followed.along(family)[:, row], strict=True)
-            rows += [(quantity.label, family, tau, *limits) for tau, limits in values]
-            changes += [(quantity.label, family, *change) for change in tipping.changes(followed, family, row)]
+        rows += [(quantity.label, *key, *limits) for key, limits in zip(keys, followed.at(keys)[:, row], strict=True)]
+        if grid._grid.axes[grid._grid.along].numeric and any(map(grid._grid.usable, grid.fits.values())):
+            changes += [{"effect": quantity.label} | each for each in _records(tipping.table(followed, row))]
     content = {
         "table": _records(grid.table),
-        "effects": _records(pd.DataFrame(rows, columns=["effect", "copula", "tau", "estimate", "lower", "upper"])),
-        "tipping_points": _records(pd.DataFrame(changes, columns=["effect", "copula", "tau", "change"])),
+        "effects": _records(pd.DataFrame(rows, columns=["effect", *names, "estimate", "lower", "upper"])),
+        "tipping_points": changes,
         "converged": grid.converged,
         "warnings": messages,
     }
     return json.dumps(content, indent=2)
 
 
-def fit_grid(arguments: argparse.Namespace, data: pd.DataFrame, options: dict[str, Any]) -> bic.results.Sensitivity:
-    """Build the model from the data and its keywords, and return its grid."""
+def _value(text: str) -> float | str:
+    """A number, or else the text."""
+    try:
+        return int(text) if text.isdigit() else float(text)
+    except ValueError:
+        return text
+
+
+def _values(option: str, texts: Sequence[str]) -> list[float] | dict[str, list[float]]:
+    """An assumption's values, from 0 0.2, or by level from control=0 treated=0,0.2."""
+    try:
+        if not all("=" in text for text in texts):
+            return [float(text) for text in texts]
+        pairs = (text.rpartition("=") for text in texts)
+        return {level: [float(text) for text in listed.split(",")] for level, _, listed in pairs}
+    except ValueError:
+        raise bic.DataError(
+            f"In a grid, --{option} takes numbers, or those of each level, as in control=1 treated=1,0.5."
+        ) from None
+
+
+def _flags(point: Mapping[str, Any]) -> list[str]:
+    """The options that give the model at one point."""
+    flags = []
+    for name, value in point.items():
+        flag = f"--{name.replace('_', '-')}"
+        flags += [flag, *(f"{k}={v}" for k, v in value.items())] if isinstance(value, Mapping) else [f"{flag}={value}"]
+    return flags
+
+
+def fit_grid(arguments: argparse.Namespace, model_with: Callable[[list[str]], Any]) -> bic.results.Sensitivity:
+    """Return the grid. `model_with` gives the command's model under further options, which override the others."""
     _shown(arguments)  # a mistake there is found before any fitting
-    follow_up = arguments.follow_up
-    if isinstance(follow_up, str) and follow_up not in data.columns:
-        follow_up = next((name for name in data.columns if name.casefold() == follow_up.casefold()), follow_up)
-    model = bic.InformativeCensoring(
-        arguments.formula,
-        data,
-        copula=bic.Frank(0),
-        follow_up=follow_up,
-        event_model=arguments.event_model,
-        gap_formula=arguments.gap_formula,
-        **options,
-    )
+    own = {name: _values(name, texts) for name in _ASSUMPTIONS if (texts := getattr(arguments, name, None))}
+    varied = {option.replace("-", "_"): list(map(_value, texts)) for option, *texts in arguments.vary}
+    if not own and not varied:
+        raise bic.DataError("Say what to vary, as in --tau 0 0.2 0.4 or --vary baseline weibull spline.")
+    if unknown := [name for name in varied if name in ("priors", "seed") or not hasattr(arguments, name)]:
+        raise bic.DataError(
+            f"--vary takes an option of the model, such as baseline, and then values, not {unknown[0]!r}."
+        )
     how: dict[str, Any] = (
         {"method": "sample", "seed": arguments.seed} if arguments.sample else {"priors": arguments.priors}
     )
-    progressbar = sys.stderr.isatty() and not arguments.json
-    return model.sensitivity(arguments.tau, arguments.copulas, n_jobs=arguments.jobs, progressbar=progressbar, **how)
+    how |= {"n_jobs": arguments.jobs, "progressbar": sys.stderr.isatty() and not arguments.json}
+    families = arguments.copulas or [arguments.copula or "frank"]
+    if varied:
+        how |= ({"copula": families} if "tau" in own or arguments.copulas else {}) | varied | own
+        return bic.sensitivity(lambda **point: model_with(_flags(point)), **how)
+    greatest: dict[str, Any] = {
+        name: {level: max(each) for level, each in given.items()} if isinstance(given, dict) else max(given)
+        for name, given in own.items()
+    }
+    if arguments.copulas:
+        how["copulas"] = families
+        greatest["copula"] = "frank"  # which takes any tau
+    return model_with(_flags(greatest)).sensitivity(**own, **how)
 
 
 def report(grid: bic.results.Sensitivity, arguments: argparse.Namespace, messages: list[str]) -> str:

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import inspect
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -17,22 +16,18 @@ from ..._hazards.baseline_blocks import add_hazard, additive_effects, describe_b
 from ..._hazards.curves import Curves
 from ..._hazards.parts import add_part
 from ..._hazards.views import HazardView, View
-from ..._helpers.common import DataError, check_choice, check_level, check_size
 from ..._helpers.types import ArrayLike, Data
 from ..._inference.parameters.parameters import Parameters
 from ..._results.description import Specification
 from ..base import Priors, cluster_notes
 from ..dependence.assumptions import MARGINS, CopulaByLevel, Copulas, Levels, check_copulas, check_margin
-from ..dependence.copulas import FAMILIES, Copula
-from ..dependence.mixture import DependentModel
-from . import grid
+from ..dependence.mixture import DependentModel, Family
+from ..sensitivity.result import Sensitivity
 from .draws import CopulaOutcomes
 from .gaps import assumption_notes, check_gaps, examined_once, gap_notes, read_gaps, read_limits
 from .likelihood import Dependence, Independence, at_start, origin
 from .result import CopulaDescription, CopulaFit
-from .sensitivity import Sensitivity
 
-Family = str | Copula | type[Copula]
 _PAPERS_SPLINE = Spline(knots=3, degree=1)
 _TAU_IS_ASSUMED = "Tau is assumed, not estimated. The log-likelihood changes with tau, but is no evidence about it."
 _BASELINE_IS_ASSUMED = "Away from tau = 0 the estimates also depend on the gap's baseline, so vary gap_baseline too."
@@ -189,7 +184,7 @@ class InformativeCensoring(DependentModel[CopulaFit]):
 
     def sensitivity(
         self,
-        tau: ArrayLike,
+        tau: ArrayLike | Mapping[Any, ArrayLike],
         copulas: Family | Sequence[Family] | None = None,
         *,
         method: str = "fit",
@@ -201,8 +196,9 @@ class InformativeCensoring(DependentModel[CopulaFit]):
 
         Parameters
         ----------
-        tau : array_like
-            The values of Kendall's tau. Negative values are fitted only with Frank's and the Gaussian copula.
+        tau : array_like or dict
+            The values of Kendall's tau. Negative values are fitted only with Frank's and the Gaussian copula. A dict
+            has the values for each level of `by`, and gives every combination, in columns like `tau[0]` and `tau[1]`.
         copulas : list, optional
             The copula families, as classes or names. By default it is the model's family.
         method : {"fit", "sample"}
@@ -226,40 +222,7 @@ class InformativeCensoring(DependentModel[CopulaFit]):
         >>> model = bic.InformativeCensoring(formula, data, copula=bic.Gumbel(0.25), follow_up=60)
         >>> grid = model.sensitivity([0, 0.25, 0.5])
         """
-        check_choice("method", method, ("fit", "sample"))
-        check_level(level)
-        if method == "sample":  # refuse bad options now, and not once for each point of the grid
-            call = inspect.signature(self.sample).bind(**options)
-            call.apply_defaults()
-            self._settings(**call.arguments)
-        families = _read_families(self._description.problem.copula if copulas is None else copulas)
-        check_size("tau", tau, 1000)
-        taus = np.unique(tau).tolist()
-        points: list[Copula] = []
-        for family in families:
-            takes_every_tau = family._least_tau < 0 or not any(each._least_tau < 0 for each in families)
-            points += [family(value) for value in taus if takes_every_tau or value >= 0]
-        if not points:
-            raise DataError("Give at least one tau and one copula.")
-        if method == "fit" or self._description.parameters.has_only_student_priors:
-            # Find the common starting point once, before the fits go to other processes.
-            self._description.problem.independence.maximum(method == "sample" or options.get("priors") == "weak")
-        return Sensitivity(grid.run(self._description, self._with_copula, points, method, level, n_jobs, options))
-
-
-def _read_families(copulas: Family | Sequence[Family]) -> list[type[Copula]]:
-    """Return the distinct families among copulas that are given as names, classes or instances."""
-    if isinstance(copulas, str | type | Copula):
-        copulas = [copulas]
-    names = []
-    for copula in copulas:
-        if isinstance(copula, str):
-            name = copula.lower()
-        else:
-            name = (copula if isinstance(copula, type) else type(copula)).__name__.lower()
-        check_choice("copulas", name, FAMILIES)
-        names.append(name)
-    return [FAMILIES[name] for name in dict.fromkeys(names)]
+        return self._over_tau(tau, copulas, method, level, n_jobs, options)
 
 
 def _curves(

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from ..._helpers.common import DataError, as_text
+from ..._helpers.common import DataError, as_text, check_choice
 from ..._helpers.progress import quiet, with_progress
 from ..._helpers.types import Array, Dataset
 from ..._inference.estimates import Draws, Laplace
@@ -28,12 +28,16 @@ from ..._results.display.printing import ERRORS
 from ..._results.one_event import OneEventFit
 from ..._results.solution import Solution
 from ..base import SurvivalModel
-from .assumptions import CopulaByLevel, Copulas
+from ..sensitivity import grid
+from ..sensitivity.result import Sensitivity
+from .assumptions import CopulaByLevel, Copulas, check_by_level
+from .copulas import FAMILIES, Copula
 
 if TYPE_CHECKING:
     from ..._inference.pymc_model import Observed
     from ..._inference.sampling.nuts import Settings
 
+Family = str | Copula | type[Copula]
 _QUANTILES = 20
 """The fits for one prior. The outer two are then at its 2.5% and 97.5% quantiles. Several priors take twice as many."""
 _CHAINS = 4
@@ -210,6 +214,17 @@ class DependentFit(OneEventFit):
         return super().prior_sensitivity()
 
 
+def _family_names(copulas: Family | Sequence[Family]) -> list[str]:
+    """Return the distinct families among copulas that are given as names, classes or instances."""
+    given = [copulas] if isinstance(copulas, str | type | Copula) else copulas
+    names = [
+        (each if isinstance(each, str) else getattr(each, "__name__", type(each).__name__)).lower() for each in given
+    ]
+    for name in names:
+        check_choice("copulas", name, FAMILIES)
+    return list(dict.fromkeys(names))
+
+
 Result = TypeVar("Result", bound=DependentFit, covariant=True)
 
 
@@ -221,6 +236,46 @@ class DependentModel(SurvivalModel[Result]):
     def _with_copula(self, copula: CopulaByLevel) -> Self:
         """Return the same model, with the same knots, under other copulas."""
         raise NotImplementedError
+
+    def _at_tau(self, copula: str, tau: object) -> Self:
+        """Return the model at a point of a grid: the name of a family, and a tau or a dict of them by level."""
+        family = FAMILIES[copula]
+        return self._with_copula(
+            {k: family(each) for k, each in tau.items()} if isinstance(tau, Mapping) else family(tau)
+        )
+
+    def _over_tau(
+        self,
+        tau: object,
+        copulas: Family | Sequence[Family] | None,
+        method: str,
+        level: float,
+        n_jobs: int | None,
+        options: Mapping[str, object],
+    ) -> Sensitivity:
+        """Return the grid over tau, for some families. If one takes negative values, the others leave those out."""
+        keywords = self._description.specification.keywords
+        if isinstance(tau, Mapping):
+            check_by_level("tau", tau, keywords["by"])
+        families = _family_names(
+            check_by_level("copula", keywords["copula"], keywords["by"]) if copulas is None else copulas
+        )
+        if copulas is None and len(families) > 1:
+            raise DataError("A point of a grid has one family for all levels. Name it, as in copulas='frank'.")
+        axes = grid.read_axes({"copula": families, "tau": tau})
+        axes[1:] = [
+            replace(axis, values={float(t): float(t) for t in axis.values}) if axis.numeric else axis
+            for axis in axes[1:]
+        ]
+        signed = [name for name in families if FAMILIES[name]._least_tau < 0] or families
+        keys = []
+        for key in grid.every_key(axes):
+            taus = [axis.values[label] for axis, label in zip(axes[1:], key[1:], strict=True)]
+            if key[0] in signed or not any(isinstance(each, float) and each < 0 for each in taus):
+                keys.append(key)
+                for each in taus:  # refuse a wrong value before any fit
+                    FAMILIES[key[0]](each)
+        return Sensitivity(grid.run(self, axes, keys, method, level, n_jobs, options))
 
     def _at_median(self) -> Self:
         """Return the model with each prior on tau replaced by its median."""

@@ -1,12 +1,13 @@
-"""Mixing a grid of fits by the analyst's distribution for tau."""
+"""Mixing a grid of fits by the analyst's distribution for its assumptions."""
 
 from __future__ import annotations
 
 import functools
 import html
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -27,7 +28,7 @@ from ..._results.predict.contrasts import sharing_samples
 from ..._results.predict.prediction import LIMITS, predict
 from ..._results.predict.prediction_draws import check_draws
 from ..._results.predict.registry import Predictions, Request
-from .grid import Grid
+from .grid import Grid, Key
 
 _AVERAGE_DRAWS = 40_000
 _PREDICTION_DRAWS = 8000
@@ -41,32 +42,49 @@ class _Distribution(Protocol):
     def cdf(self, x: Array, /) -> Array: ...
 
 
-TauPrior = Mapping[float, float] | Prior | _Distribution
+Weights = Mapping[Any, float] | Prior | _Distribution
 
 
-def tau_weights(prior: TauPrior, taus: Array) -> Array:
-    """Return the weight that a prior gives to each of the sorted taus. The weights add up to 1.
+def _value_weights(prior: Weights, values: Array, name: str) -> Array:
+    """Return the weight that a prior gives to each of the sorted values of an assumption.
 
-    A distribution gives each tau the probability of the cell that reaches halfway to its neighbours.
+    A distribution gives each value the probability of the cell that reaches halfway to its neighbours.
     """
     if isinstance(prior, Mapping | pd.Series):
-        pairs = np.array(list(prior.items()), float).reshape(-1, 2)
-        given_taus, weights = pairs.T
-        matches = np.isclose(given_taus[:, None], taus, rtol=0, atol=1e-9)
+        given, weights = np.array(list(prior.items()), float).reshape(-1, 2).T
+        matches = np.isclose(given[:, None], values, rtol=0, atol=1e-9)
         if not matches.any(axis=1).all() or (weights < 0).any() or not 0 < weights.sum() < np.inf:
-            raise DataError(f"The prior must give non-negative weights to taus of the grid: {listing(taus, 20)}.")
-        return weights @ matches / weights.sum()
-    if len(taus) < 2 or not (isinstance(prior, Prior) or hasattr(prior, "cdf")):
+            raise DataError(f"The prior must give non-negative weights to {name}s of the grid: {listing(values, 20)}.")
+        return weights @ matches
+    if len(values) < 2 or not (isinstance(prior, Prior) or hasattr(prior, "cdf")):
         raise DataError(
-            "The prior must be a dict from taus to weights or, for two or more taus, a SciPy distribution or a Prior."
+            f"The prior must be a dict from {name}s to weights or, for two or more, a SciPy distribution or a Prior."
         )
-    edges = np.concatenate([[1.5 * taus[0] - taus[1] / 2], (taus[1:] + taus[:-1]) / 2, [1.5 * taus[-1] - taus[-2] / 2]])
-    weights = np.diff((prior._law() if isinstance(prior, Prior) else prior).cdf(edges))
+    padded = np.pad(values, 1, "reflect", reflect_type="odd")
+    weights = np.diff((prior._law() if isinstance(prior, Prior) else prior).cdf((padded[1:] + padded[:-1]) / 2))
     if not weights.sum() >= _LEAST_COVERAGE:
         raise DataError(
-            f"The grid from {taus[0]:g} to {taus[-1]:g} covers only {weights.sum():.0%} of the prior. "
+            f"The grid from {values[0]:g} to {values[-1]:g} covers only {weights.sum():.0%} of the prior. "
             f"Widen it to cover {_LEAST_COVERAGE:.0%} or more."
         )
+    return weights
+
+
+def point_weights(grid: Grid, prior: Weights, keys: Sequence[Key]) -> Array:
+    """Return the weights of some points, which add up to 1.
+
+    A prior over the one numeric axis is shared equally among the other cases. Any other gives weights to whole points.
+    """
+    axis = grid.axes[grid.along]
+    given = dict(prior.items()) if isinstance(prior, Mapping | pd.Series) else {}
+    if axis.numeric and len(grid.continuous) < 2 and not any(isinstance(key, tuple) for key in given):
+        at = np.array([key[grid.along] for key in keys], float)
+        values, value_of_fit, fits_per_value = np.unique(at, return_inverse=True, return_counts=True)
+        weights = (_value_weights(prior, values, axis.name) / fits_per_value)[value_of_fit]
+    else:
+        weights = np.array([given.pop(key if len(key) > 1 else key[0], 0) for key in keys], float)
+        if given or (weights < 0).any() or not 0 < weights.sum() < np.inf:
+            raise DataError("The prior must be a dict of non-negative weights, whose keys are among those of `fits`.")
     return weights / weights.sum()
 
 
@@ -109,7 +127,7 @@ def _shares(weights: Array, draws: int) -> Array:
 
 
 class Average(Predictions[pd.DataFrame]):
-    """Coefficients and predictions averaged over tau: the result of `Sensitivity.average`.
+    """Coefficients and predictions averaged over a grid: the result of `Sensitivity.average`.
 
     A prediction is the weighted mean of the fits' predictions. Ratios are averaged on the log scale. The limits of its
     interval are quantiles of the mixture of the fits' draws, each scaled to that fit's own interval.
@@ -121,7 +139,7 @@ class Average(Predictions[pd.DataFrame]):
     weights : Series
         The weight of each fit in the grid.
     draws : DataFrame
-        Draws of the coefficients and of `tau`.
+        Draws of the coefficients and of each numeric assumption, such as `tau`.
 
     Examples
     --------
@@ -134,21 +152,28 @@ class Average(Predictions[pd.DataFrame]):
     [0.75, 0.25]
     """
 
-    def __init__(self, grid: Grid, weights: pd.Series, rng: np.random.Generator) -> None:
-        description = grid.description
-        self.weights = weights
+    def __init__(self, grid: Grid, keys: Sequence[Key], weights: Array, rng: np.random.Generator) -> None:
+        self.weights = pd.Series(weights, grid.index(keys), name="weight")
+        keys = list(itertools.compress(keys, weights))
         weights = weights[weights > 0]
-        fits = [grid.fits[key] for key in weights.index]
+        fits = [grid.fits[key] for key in keys]
+        self._description = description = solution_of(fits[0]).description
+        if len({(tuple(fit.coef.index), solution_of(fit).description.meaning) for fit in fits}) > 1:
+            raise DataError("These fits have different coefficients, so they cannot be averaged. Weight those alike.")
         self._grid = grid
         self._fits = fits
-        self._weights = weights.to_numpy()
+        self._weights = weights
         sizes = _shares(self._weights, _AVERAGE_DRAWS)
         self._parts = parts = [_coefficient_draws(fit, size, rng) for fit, size in zip(fits, sizes, strict=True)]
         order = rng.permutation(_AVERAGE_DRAWS)
         self._seed = int(rng.integers(2**63))
         self._coefficients = np.vstack(parts)[order]
-        self._taus = np.repeat(weights.index.get_level_values("tau").to_numpy(), sizes)[order]
-        self.draws = pd.DataFrame(self._coefficients, columns=description.parameters.labels).assign(tau=self._taus)
+        self._assumed = {
+            axis.name: np.repeat([key[k] for key in keys], sizes)[order]
+            for k, axis in enumerate(grid.axes)
+            if axis.numeric
+        }
+        self.draws = pd.DataFrame(self._coefficients, columns=description.parameters.labels).assign(**self._assumed)
         self.coef = sum(weight * fit.coef for weight, fit in zip(weights, fits, strict=True))
         self.se = np.sqrt(
             sum(weight * (fit.se**2 + (fit.coef - self.coef) ** 2) for weight, fit in zip(weights, fits, strict=True))
@@ -213,17 +238,18 @@ class Average(Predictions[pd.DataFrame]):
         own_limits = np.array([fit.summary(level)[list(LIMITS)].to_numpy().T for fit in self._fits])
         _, lower, upper = _mixed_limits(self._parts, own_limits, level)
         columns = {"estimate": self.coef, "se": self.se, "lower": lower, "upper": upper}
-        if (ratio := self._grid.description.ratio) is not None:
+        if (ratio := self._description.ratio) is not None:
             columns |= {ratio: np.exp(self.coef), "ratio_lower": np.exp(lower), "ratio_upper": np.exp(upper)}
         return pd.DataFrame(columns)
 
     def _as_table(self, level: float | None, digits: int) -> pd.DataFrame:
         """Return the column of the function `results_table`, with the rows that a single fit has."""
-        description = self._grid.description
+        description = self._description
         level = self._grid.level if level is None else level
         values = self.summary(level)[list(LIMITS)].to_numpy()
         rows = zip(description.parameters.labels, np.exp(values) if description.ratio else values, strict=True)
-        heading = f"{'Hazard ratio' if description.ratio else 'Coefficient'} ({self._grid.interval_name(level)})"
+        measure = (description.ratio or "coefficient").replace("_", " ").capitalize()
+        heading = f"{measure} ({self._grid.interval_name(level)})"
         return pd.DataFrame({heading: {label: with_limits(*limits, digits=digits) for label, limits in rows}})
 
     @functools.cached_property
@@ -233,7 +259,7 @@ class Average(Predictions[pd.DataFrame]):
         Returns
         -------
         ArviZ container
-            With `coef` and `tau` in its posterior.
+            With `coef` and each numeric assumption in its posterior.
 
         Examples
         --------
@@ -244,17 +270,14 @@ class Average(Predictions[pd.DataFrame]):
         >>> mixed = grid.average({0: 3, 0.25: 1})
         >>> taus = mixed.idata.posterior["tau"]
         """
-        variables: dict[str, tuple[str | None, Array]] = {
-            "coef": ("term", self._coefficients),
-            "tau": (None, self._taus),
-        }
-        return compat.container({"posterior": inference_data.dataset(self._grid.description, variables, 4)})
+        variables: dict[str, tuple[str | None, Array]] = {"coef": ("term", self._coefficients)}
+        variables |= {name: (None, values) for name, values in self._assumed.items()}
+        return compat.container({"posterior": inference_data.dataset(self._description, variables, 4)})
 
     def _heading(self) -> str:
-        return (
-            f"Averaged over an assumed distribution for tau with mean {self._taus.mean():.3g}, which the data do not "
-            "update."
-        )
+        means = [f"{name} with mean {values.mean():.3g}" for name, values in self._assumed.items()]
+        over = " and ".join(means or self._grid.names)
+        return f"Averaged over an assumed distribution for {over}, which the data do not update."
 
     def __repr__(self) -> str:
         return f"{self._heading()}\n{estimates_as_text(self.summary())}"

@@ -1,4 +1,4 @@
-"""What is followed across tau: coefficients, or the rows of any function of a fit."""
+"""What is followed across a grid: coefficients, or the rows of any function of a fit."""
 
 from __future__ import annotations
 
@@ -12,19 +12,26 @@ import pandas as pd
 from ..._data.formula.parsing import members_of
 from ..._helpers.common import DataError, suggestion
 from ..._helpers.types import Array, Term
+from ..._results.description import Description
 from ..._results.display.term_names import TermNames
+from ..._results.effects.covariate_effects import is_ratio, linear_predictors
+from ..._results.fit import Fit, solution_of
 from ..._results.predict.contrasts import sharing_samples
 from ..._results.predict.prediction import LIMITS
+from ..._results.solution import Solution
 from ..._results.tables import row_names
 from .grid import NOTHING_CONVERGED, Grid, Key
-from .result import CopulaFit
 
-Function: TypeAlias = Callable[[CopulaFit], "pd.DataFrame | pd.Series | Mapping[str, float]"]
+Function: TypeAlias = Callable[[Any], "pd.DataFrame | pd.Series | Mapping[str, float]"]
 _MEASURES = {
     "survival": "survival at {time:g}",
     "rmst": "restricted mean to {time:g}",
     "quantile": "the {q:g} quantile",
 }
+
+
+class NotComparable(DataError):
+    """A coefficient measures different things in different fits."""
 
 
 @dataclass(frozen=True)
@@ -54,66 +61,93 @@ class Quantities:
 
     grid: Grid
     rows: list[Quantity]
-    evaluate: Callable[[CopulaFit], Array]
+    evaluate: Callable[[Fit], Array]
     interval: str
     _values: dict[Key, Array] = field(default_factory=dict)
 
-    def at(self, family: str, tau: float) -> Array:
-        """Return the values at any tau, by a refit if need be. They are NaN if its fit has no estimates."""
-        if (family, tau) not in self._values:
-            fit = None if (family, tau) in self.grid.failures else self.grid.at(family, tau)
-            if isinstance(fit, CopulaFit) and self.grid.usable(fit):
-                self._values[family, tau] = self.evaluate(fit)
-            else:
-                self._values[family, tau] = np.full((len(self.rows), 3), np.nan)
-        return self._values[family, tau]
-
-    def along(self, family: str) -> Array:
-        """Return the values at each of a family's taus, shaped (taus, rows, 3)."""
+    def at(self, keys: Sequence[Key]) -> Array:
+        """Return the values at any points, shaped (points, rows, 3), by refits if need be. A failed fit gives NaN."""
         with sharing_samples():
-            return np.array([self.at(family, tau) for tau in self.grid.taus(family)])
+            for key in keys:
+                if key not in self._values:
+                    fit = self.grid.at(key)
+                    self._values[key] = np.full((len(self.rows), 3), np.nan) if fit is None else self.evaluate(fit)
+        return np.array([self._values[key] for key in keys])
 
 
-def _positions(grid: Grid, term: Term) -> list[int]:
-    """Return the positions of a coefficient, or of all those of a formula term. A bare name means the event's."""
-    parameters = grid.description.parameters
+Coefficient: TypeAlias = tuple[str | None, str]
+"""A part, which is None in a model without parts, and a term."""
+
+
+def coefficients_of(fit: Fit) -> list[Coefficient]:
+    return [key if isinstance(key, tuple) else (None, key) for key in solution_of(fit).parameters.index]
+
+
+def summary_rows(fit: Fit, level: float) -> dict[Coefficient, dict[Any, Any]]:
+    """Return the rows of a fit's summary. They are kept, since each table and plot of a grid reads them."""
+    rows = solution_of(fit).remembered(("summary", level), lambda: fit.summary(level).to_dict("records"))
+    return dict(zip(coefficients_of(fit), rows, strict=True))
+
+
+def parts(grid: Grid) -> list[str]:
+    named = [*grid.description.events, *(part for part, _ in coefficients_of(grid.first))]
+    return [part for part in dict.fromkeys(named) if part is not None]
+
+
+def _named(grid: Grid, term: Term) -> list[Coefficient]:
+    """Return a coefficient, or all those of a formula term. A bare name means the first part that has it."""
     part, name = term if isinstance(term, tuple) and len(term) == 2 else (None, term)
-    found = parameters.find(term)
-    if not found:
-        members = members_of(name, grid.description.groups)
-        found = sorted(k for member in members for k in parameters.find(member if part is None else (part, member)))
-    if not found:
-        raise DataError(f"There is no coefficient {term!r}. {suggestion(term, parameters.index.get_level_values(1))}")
-    return [k for k in found if parameters.index[k][0] == parameters.index[found[0]][0]]
+    for fit in grid.fits.values():
+        description, every = solution_of(fit).description, coefficients_of(fit)
+        find = description.parameters.find
+        members = members_of(name, description.groups)
+        if found := find(term) or sorted(k for each in members for k in find(each if part is None else (part, each))):
+            return [every[k] for k in found if every[k][0] == every[found[0]][0]]
+    raise DataError(f"There is no coefficient {term!r}. {suggestion(term, [name for _, name in every])}")
 
 
-def of_part(grid: Grid, part: str) -> list[int]:
-    """Return the positions of the coefficients of the "event" or of the "gap"."""
-    return [k for k, key in enumerate(grid.description.parameters.index) if key[0] == part]
+def of_part(grid: Grid, part: str = "event") -> list[Coefficient]:
+    """Return the coefficients of a part, or all of them if the model has no such part."""
+    whole = part not in parts(grid)
+    return [key for key in coefficients_of(grid.first) if whole or key[0] == part]
 
 
-def first_term(grid: Grid) -> list[int]:
-    """Return the positions of the coefficients of the formula's first term."""
-    index = grid.description.parameters.index
-    if not len(index):
+def first_term(grid: Grid) -> list[Coefficient]:
+    """Return the coefficients of the formula's first term."""
+    every = of_part(grid) or coefficients_of(grid.first)
+    if not every:
         raise DataError("This model has no covariates, so it has no coefficient. Pass of=, a function of a fit.")
-    part, name = index[0]
+    part, name = every[0]
     members = next((names for names in grid.description.groups.values() if name in names), [name])
-    return [k for k in of_part(grid, part) if index[k][1] in members]
+    return [key for key in every if key[0] == part and key[1] in members]
 
 
-def coefficients(grid: Grid, positions: Sequence[int], level: float) -> Quantities:
-    """Return coefficients as hazard ratios, or as hazard differences where the event's model is additive."""
-    names = TermNames(grid.description)
+def _measure(solution: Solution[Description], part: str | None) -> str:
+    """Return what the coefficients of a part measure, such as "hazard ratio"."""
+    predictor = linear_predictors(solution).get(part)
+    return (predictor.measure if predictor else solution.description.ratio or "coefficient").replace("_", " ")
+
+
+def coefficients(grid: Grid, keys: Sequence[Coefficient], level: float) -> Quantities:
+    """Return coefficients, as ratios where they are the logarithms of those. A fit that lacks one gives NaN."""
     rows = []
-    for part, term in (grid.description.parameters.index[k] for k in positions):
-        ratio = part == "gap" or grid.description.ratio is not None
-        measure = "Hazard ratio of the gap" if part == "gap" else "Hazard ratio" if ratio else "Hazard difference"
-        rows.append(Quantity(measure, names.of_term(term).replace(": ", " ", 1), float(ratio), ratio))
+    for part, term in keys:
+        having = [solution_of(fit) for fit in grid.fits.values() if (part, term) in coefficients_of(fit)]
+        measure, *others = dict.fromkeys(_measure(solution, part) for solution in having)
+        if others:
+            raise NotComparable(
+                f"{term!r} has a {measure} in some fits and a {others[0]} in others. To compare them, pass of=, such "
+                "as lambda fit: fit.contrast('treatment', horizon=36)."
+            )
+        description = having[0].description
+        of = "" if part in (None, "event") else f" of {description.part_labels().get(part, f'the {part}')}"
+        name = TermNames(description).of_term(term).replace(": ", " ", 1)
+        rows.append(Quantity(measure.capitalize() + of, name, float(is_ratio(measure)), is_ratio(measure)))
     ratios = np.array([[row.ratio] for row in rows])
 
-    def evaluate(fit: CopulaFit) -> Array:
-        values = fit.summary(level)[list(LIMITS)].to_numpy()[list(positions)]
+    def evaluate(fit: Fit) -> Array:
+        found = {key: [row[limit] for limit in LIMITS] for key, row in summary_rows(fit, level).items()}
+        values = np.array([found.get(key, [np.nan] * 3) for key in keys])
         with np.errstate(over="ignore"):
             return np.where(ratios, np.exp(values), values)
 
@@ -157,7 +191,7 @@ def of_function(grid: Grid, function: Function, null: float | None) -> Quantitie
     names = row_names(table) if len(table) > 1 or table.columns[0] not in LIMITS else [""]
     rows = [_described(row, name, null) for row, name in zip(table.to_dict("records"), names, strict=True)]
 
-    def evaluate(fit: CopulaFit) -> Array:
+    def evaluate(fit: Fit) -> Array:
         values = _as_table(function(fit))[list(LIMITS)].to_numpy(float)
         if len(values) != len(rows):
             raise DataError("The function given as of= must return the same rows for every fit.")
@@ -168,7 +202,7 @@ def of_function(grid: Grid, function: Function, null: float | None) -> Quantitie
 
 
 def chosen(
-    grid: Grid, term: Term | None, of: Function | None, null: float | None, default: Callable[[Grid], list[int]]
+    grid: Grid, term: Term | None, of: Function | None, null: float | None, default: Callable[[Grid], list[Coefficient]]
 ) -> Quantities:
     """Return what the arguments `term`, `of` and `null` ask for. With none, `default` gives some coefficients."""
     if of is not None:
@@ -177,4 +211,4 @@ def chosen(
         return of_function(grid, of, null)
     if null is not None:
         raise DataError("null= goes with of=. For a coefficient, pass of=lambda fit: fit.summary().loc['event', name].")
-    return coefficients(grid, default(grid) if term is None else _positions(grid, term), grid.level)
+    return coefficients(grid, default(grid) if term is None else _named(grid, term), grid.level)
