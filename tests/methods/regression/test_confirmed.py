@@ -184,3 +184,16 @@ def rows(biopsy, time=(1, 2, 3)):
 def test_contradictions_are_refused(data, options, message):
     with pytest.raises(bic.DataError, match=message):
         PH(CONFIRMED, data, **options)
+
+
+def test_a_gold_standard_at_entry_alone_identifies_no_accuracy():
+    rng = np.random.default_rng(1)
+    time = rng.uniform(1, 3, 50)
+    tests = pd.DataFrame({"id": range(50), "time": time, "result": 1.0 * (rng.exponential(2, 50) < time)})
+    data = pd.concat([tests, pd.DataFrame({"id": range(50), "time": 0.0, "biopsy": 0.0})], ignore_index=True)
+    errors = []
+    for response, rows in (("visits(id, time, result)", tests), ("visits(id, time, result, confirmed=biopsy)", data)):
+        with pytest.raises(bic.DataError) as caught:
+            bic.ProportionalHazards(f"{response} ~ 1", rows, assay=bic.Assay(None, None))
+        errors.append(str(caught.value))
+    assert errors[0] == errors[1]

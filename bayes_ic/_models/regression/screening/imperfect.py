@@ -88,6 +88,10 @@ class ImperfectTests(Scheme):
         self.estimated = [accuracy for accuracy in accuracies if accuracy.block is not None]
         self._results = float(cohort.weights @ series.lengths)
         self._confirmed = float(cohort.weights @ self.confirmations.lengths)
+        checks = self.confirmations.results
+        self._after_entry = checks.time > cohort.intervals.entry[checks.subject]
+        # Without prevalent cases everybody is event-free at entry, so a gold standard adds nothing then.
+        self._informative = self._after_entry | (prevalence is not None)
         sensitivity, specificity = accuracies
         gaps = self.confirmations.allowed(gaps)
         _, missed, _, false_alarms = series.counts(gaps)
@@ -106,7 +110,7 @@ class ImperfectTests(Scheme):
                 f"{overruled} Correct the results, or lower the accuracy."
             )
         free = [accuracy.name for accuracy in self.accuracies if accuracy.free]
-        if free and self.series.lengths.max() <= 1 and not self._confirmed:
+        if free and self.series.lengths.max() <= 1 and not self._informative.any():
             raise DataError(
                 f"With one test for each subject the {' and the '.join(free)} cannot be estimated: a wrong result "
                 "looks like a right one, and only the baseline's assumed shape would tell them apart. Give a number, "
@@ -246,7 +250,7 @@ class ImperfectTests(Scheme):
                 "the estimate depends on the model's assumptions. Give Assay() a number, or a prior from a "
                 "validation study."
             )
-        if not self._confirmed and selected_by_truth(self.outcomes(curves), theta):
+        if not self._after_entry.any() and selected_by_truth(self.outcomes(curves), theta):
             found.append(
                 "Subjects leave after some positive results and stay after others, and too few of those who stay are "
                 "positive again. If a gold standard decided who left, the curves are biased: "
@@ -258,9 +262,9 @@ class ImperfectTests(Scheme):
         """Whether the gold standard bears on an accuracy. Checks of positive results alone find no missed case."""
         checks = self.confirmations.results
         if accuracy.name == "specificity":
-            return bool(len(checks.time))
+            return bool(self._informative.any())
         tests = self.series.number_until(checks.subject, checks.time, inclusive=True)
-        return bool((tests == 0).any() or not self.series.is_positive(checks.subject, tests - 1).all())
+        return bool((self._informative & ((tests == 0) | ~self.series.is_positive(checks.subject, tests - 1))).any())
 
     def _selection_at_entry(self, curves: Curves) -> list[str]:
         """Warn if the results at entry are all negative, and would pull an estimate or a known prevalence with them."""
