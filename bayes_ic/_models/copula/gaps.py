@@ -14,8 +14,8 @@ from ..._helpers.common import TIE, DataError
 from ..._helpers.types import Array
 from ..base import noted
 
-_HEAVY_CENSORING = 0.3
-"""The share censored from which the bias was measurable: see the model card."""
+_HEAVY_CENSORING = 0.2
+"""The share censored above which the bias is measurable: see the model card."""
 _NEARLY_CONSTANT = 0.15
 """Gaps are nearly constant if nine in ten lie this near their fitted values, on the log scale."""
 _FEWEST_TO_JUDGE = 10
@@ -108,7 +108,8 @@ def assumption_notes(cohort: Cohort, gaps: Intervals, covariates: Covariates) ->
         name = "gaps between visits"
         notes = [
             "Only the two visits around the event are used, and no earlier visits. Dropout is assumed to be "
-            "independent of the event, at every tau."
+            "independent of the event, at every tau. To vary that, use InformativeDropout. If the event brings on "
+            "visits, no tau is right: use InformativeVisits."
         ]
         if covariates.names:
             notes.append(
@@ -117,8 +118,11 @@ def assumption_notes(cohort: Cohort, gaps: Intervals, covariates: Covariates) ->
             )
         if intervals.exact.any():
             notes.append(
-                "An exact time has no gap. Which times are exact is assumed independent of the time and the gap."
+                "An exact time has no gap. Which times are exact is assumed independent of the time and the gap. An "
+                "exact event after the last visit biases survival downwards, unless all were watched as long."
             )
+        if intervals.entry.any():
+            notes.append("Entry is read as a visit. If it cuts a gap short, survival and the gap's effects are biased.")
         seen_twice = intervals.event & (intervals.left > intervals.entry)
         if not seen_twice.any() and cohort.weights @ intervals.event >= _FEWEST_TO_JUDGE:
             notes.append(
