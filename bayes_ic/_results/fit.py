@@ -146,8 +146,8 @@ class Fit:
         -------
         DataFrame
             The columns are `estimate`, `se`, `lower` and `upper`. A ratio, such as `hazard_ratio`, follows with its
-            limits if the model has one. The last columns are `p` after `fit()`, or after `sample()` `ess_bulk`,
-            `r_hat` and `prob_positive`, the posterior probability that the coefficient is positive.
+            limits if the model has one. The last columns are `p` after `fit()`, or after `sample()` the
+            probability that the coefficient is positive, `prob_positive`, with `ess_bulk` and `r_hat`.
 
         Examples
         --------
@@ -162,8 +162,7 @@ class Fit:
         if isinstance(estimate, Laplace):
             return summaries.within_priors(table, self._solution)
         if "r_hat" in estimate.details:  # a mixture of normal approximations has no chains
-            table = table.assign(**{name: estimate.details[name][: len(table)] for name in ("ess_bulk", "r_hat")})
-        return table.assign(prob_positive=table.pop("prob_positive"))  # last, so that the others keep their places
+            return table.assign(**{name: estimate.details[name][: len(table)] for name in ("ess_bulk", "r_hat")})
 
     def _combined(self, matrix: Array, index: pd.Index, level: float, value: float = 0.0) -> pd.DataFrame:
         """Return the summary of each row's weighted sum of the coefficients, tested against `value`."""
@@ -200,7 +199,7 @@ class Fit:
         table = self._combined(matrix, pd.Index(names, name="combination"), level, value)
         if isinstance(self._solution.estimate, Draws):
             above = summaries.share_of_draws(self._solution.coefficient_draws @ matrix.T > value)
-            table.insert(len(table.columns) - 1, "p", 2 * np.minimum(above, 1 - above))
+            table["p"] = 2 * np.minimum(above, 1 - above)
         return table
 
     def test(self, terms: Hypothesis, kind: str = "wald") -> hypotheses.Test:
