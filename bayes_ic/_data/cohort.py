@@ -45,7 +45,8 @@ class Cohort:
 
     `right` is the formula's right side without its random terms, whose groups are in `groups`, and `rights` has all the
     model's right sides. `covariates` names their columns, `changing` those that change within a subject, and `optional`
-    the columns that new data may leave out. `notes` are printed with the result.
+    the columns that new data may leave out. `notes` are printed with the result. `choices` has what the model
+    chose from the data, such as knots.
     """
 
     def __init__(
@@ -129,8 +130,9 @@ class Cohort:
 
     def _with_typed_covariates(self) -> Table:
         """A copy of `source` in which each covariate is numeric or categorical, as the formulas will use it."""
-        codes = self.choices.recall("codes", lambda: self.source.codes)
-        table = Table(self.source.frame.copy(deep=False), self.source.labels, codes)
+        # The numbers behind a file's value labels, which a saved fit must keep.
+        label_numbers = self.choices.recall("codes", lambda: self.source.codes)
+        table = Table(self.source.frame.copy(deep=False), self.source.labels, label_numbers)
         declared = set().union(*map(categorical_columns, self.rights))
         for name in self.covariates:
             table.frame[name] = read_covariate(table, name, name in declared)
@@ -173,6 +175,7 @@ class Cohort:
         response = self.response
         if self.screening.assay:
             return
+        # Bounds with no status beside them may be misread. An outcome with no cause may hide deaths among its events.
         bounds_alone = response.kind == "interval" and not {"status", "cause", "last"} & set(response.columns)
         may_hold_deaths = (
             response.kind in ("interval", "visits") and self.windows is None and "cause" not in response.columns
@@ -261,7 +264,7 @@ class Cohort:
         episodes = self.episodes
         weights = self.weights
         if self.changing:  # a subject's weight is shared among its episodes by their length
-            lengths = episodes.stop - episodes.start + 1e-300
+            lengths = episodes.stop - episodes.start + 1e-300  # an only episode may have no length
             weights = (weights / np.bincount(episodes.subject, lengths))[episodes.subject] * lengths
         strata = self.strata[episodes.subject] if within_strata else np.zeros(len(episodes.subject), int)
         return Covariates(self.design(self.right if right is None else right), weights, strata)
@@ -372,7 +375,7 @@ def _check_response(
         raise DataError(f"{user} takes {listing(responses)} responses, not {response.kind!r}.{advice}")
     if "cause" in response.columns and not causes:
         raise DataError(f"{user} takes one kind of event. Use CompetingRisks, or leave out cause=.")
-    if "last" in response.columns and not windows:
+    if response.uncertain_origin and not windows:
         raise DataError(
             f"{user} needs a known origin. ProportionalHazards, ProportionalOdds and AcceleratedFailureTime take "
             "a window."

@@ -144,6 +144,7 @@ class GivenEvent(View):
         return -np.expm1(-self.inner.cumulative(thetas, profiles, np.minimum(times, self.event_by), self.event_by))
 
     def cumulative(self, thetas: Array, profiles: Profiles, start: Times, times: Times) -> Array:
+        # With T the event time, this is log(1 + P(start < T <= time) / P(time < T <= event_by)).
         before = self.inner.cumulative(thetas, profiles, start, np.minimum(times, self.event_by))
         with np.errstate(divide="ignore", invalid="ignore"):
             odds = np.expm1(before) / self._still_to_come(thetas, profiles, times)

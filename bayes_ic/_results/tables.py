@@ -140,7 +140,8 @@ def results_table(
             "estimate, lower and upper, or a dict of them by name."
         )
     if failed := [name for name, result in named.items() if isinstance(result, Fit) and not result.converged]:
-        warn(f"The fit {listing(failed)} did not converge, so its numbers are not estimates.")
+        which = "The fit" if failed == [""] else f"The fit {listing(failed)}"
+        warn(f"{which} did not converge, so its numbers are not estimates.")
     digits = check_integer("digits", digits, most=12)
     corner = None
     columns: dict[str, dict[str, str]] = {}

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._helpers.common import DataError
 from .._helpers.types import Array, Seed
 from .._models.regression.accuracy import check_probability
 from .general import bracket, interval_censored, visit_schedule
@@ -100,6 +101,8 @@ def with_prevalence(
     >>> import bayes_ic as bic
     >>> data = bic.simulate.with_prevalence(100, examined=0.5, seed=1)
     """
+    if np.shape(prevalent) != (2,):
+        raise DataError(f"prevalent takes the log odds' intercept and slope, as in (-2, 0.8), not {prevalent!r}.")
     check_probability("examined", examined, "such as 0.6")
     rng = np.random.default_rng(seed)
     subjects, visits = _subjects_and_visits(n, rng, options)

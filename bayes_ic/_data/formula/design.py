@@ -155,11 +155,11 @@ class Design:
         def as_typed(name: object) -> str:
             return re.sub(r"`([^`]*)`", lambda match: match[1] if match[1] in dotted else match[0], str(name))
 
-        self._reads = {
+        self._columns_by_expression = {
             text: [name for name in names_in(tree)[0] if name in table.frame.columns]
             for text, tree in expressions(right)
         }
-        self.columns = list(dict.fromkeys(name for names in self._reads.values() for name in names))
+        self.columns = list(dict.fromkeys(name for names in self._columns_by_expression.values() for name in names))
         self._table = Table(table.frame[self.columns], table.labels)
         self._replayable = False
         self._spec: ModelSpec | None = None
@@ -168,7 +168,7 @@ class Design:
         self.sources: list[set[str]] = []
         self.matrix: Array = np.empty((len(table), 0))
         self._levels: dict[str, pd.Index] = {}
-        if not self._reads:
+        if not self._columns_by_expression:
             return
         self._check_size(right, self._learn_categories(right))
         built = self._evaluate(parse_terms(right), self._table)
@@ -182,7 +182,7 @@ class Design:
             if term != "1"
         }
         self.sources = [
-            {name for factor in term.factors for name in self._reads.get(factor.expr, ())}
+            {name for factor in term.factors for name in self._columns_by_expression.get(factor.expr, ())}
             for term, indices in self._spec.term_indices.items()
             if term != "1"
             for _ in indices
@@ -201,7 +201,7 @@ class Design:
                 sizes[name] = check_levels(name, frame[name])
                 if isinstance(frame[name].dtype, pd.CategoricalDtype):
                     frame[name] = frame[name].cat.remove_unused_categories()
-                if sizes[name] == 1 and name in self._reads:
+                if sizes[name] == 1 and name in self._columns_by_expression:
                     raise DataError(f"Term {name!r} is constant: it has one category. Remove it from the formula.")
                 self._levels[name] = pd.Index(np.asarray(frame[name].unique()))
         self._table.frame = frame

@@ -57,6 +57,11 @@ class Response:
         return "id" in self.columns
 
     @property
+    def uncertain_origin(self) -> bool:
+        """Whether the origin is known only to a window, from the column of the role "origin" to that of "last"."""
+        return "last" in self.columns
+
+    @property
     def start_stop(self) -> bool:
         """Whether the data have a row for each period of a subject's time at risk."""
         return self.by_visit and "id" not in RESPONSES[self.kind]

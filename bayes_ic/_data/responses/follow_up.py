@@ -66,8 +66,8 @@ class FollowUp:
 
 def read_subject_rows(table: Table, response: Response, roles: Roles, missing: str, screening: Screening) -> FollowUp:
     """Read a response that has one row for each subject, or for each batch of subjects who were counted."""
-    gaps = _gaps_in_outcome(table, response, roles) if missing == "drop" else {}
-    left_out, notes = _rows_to_leave_out(table, roles, missing, gaps=gaps)
+    blanks = _blanks_in_outcome(table, response, roles) if missing == "drop" else {}
+    left_out, notes = _rows_to_leave_out(table, roles, missing, blanks=blanks)
     table = _without(table, left_out)
     if response.kind == "illness_death":
         histories = read_histories(table, response, roles.entry)
@@ -79,7 +79,7 @@ def read_subject_rows(table: Table, response: Response, roles: Roles, missing: s
     else:
         intervals = _read_outcome(table, response, roles.entry, screening)
     windows = None
-    if roles.cutoff is not None or "last" in response.columns:
+    if roles.cutoff is not None or response.uncertain_origin:
         windows = read_windows(table, response, intervals, roles.cutoff)
     if windows is not None:
         intervals = windows.delays(intervals.entry)
@@ -137,18 +137,18 @@ def _read_counts(
     return table, intervals, counts
 
 
-def _gaps_in_outcome(table: Table, response: Response, roles: Roles) -> dict[str, Array]:
+def _blanks_in_outcome(table: Table, response: Response, roles: Roles) -> dict[str, Array]:
     """By column, the rows whose outcome or weight is unknown. An empty bound or cause has a meaning, and is no gap."""
     columns = response.columns
     meaningful = ("left", "right", "cause", "ill", "at_entry")
     needed = [role for role in columns if role not in meaningful]
     names = [*(response.reads(*needed) if needed else []), roles.entry, roles.cutoff, roles.weights]
     may_be_empty = [columns.get(role) for role in meaningful]
-    gaps = {name: table.empty(name) for name in names if name is not None and name not in may_be_empty}
+    blanks = {name: table.empty(name) for name in names if name is not None and name not in may_be_empty}
     if response.kind == "interval" and "at_entry" not in columns:
         neither = table.empty(columns["left"]) & table.empty(columns["right"])
-        gaps |= {columns["left"]: neither, columns["right"]: neither}
-    incomplete = np.any([np.zeros(len(table), bool), *gaps.values()], axis=0)
+        blanks |= {columns["left"]: neither, columns["right"]: neither}
+    incomplete = np.any([np.zeros(len(table), bool), *blanks.values()], axis=0)
     statuses = response.reads("dead") if "dead" in columns else response.status_columns
     if len(statuses) == 1 and "total" not in columns:
         status = table.frame[statuses[0]]
@@ -159,22 +159,22 @@ def _gaps_in_outcome(table: Table, response: Response, roles: Roles) -> dict[str
                 f"Every complete row has the same {statuses[0]!r}, so the empty cells seem to mark the other outcome,",
                 "Dropping them would bias the result. Fill in their status and time, or remove those rows yourself.",
             )
-    return gaps
+    return blanks
 
 
 def _rows_to_leave_out(
-    table: Table, roles: Roles, missing: str, subject: Array | None = None, gaps: dict[str, Array] | None = None
+    table: Table, roles: Roles, missing: str, subject: Array | None = None, blanks: dict[str, Array] | None = None
 ) -> tuple[Array, list[str]]:
     """A mask of the rows with a weight of 0 or, under `missing="drop"`, a missing value, and notes that say so.
 
-    If `subject` gives the subject of each row, the notes count subjects and not rows. `gaps` has the missing values
+    If `subject` gives the subject of each row, the notes count subjects and not rows. `blanks` has the missing values
     of columns other than covariates and groups.
     """
     notes = []
     incomplete = np.zeros(len(table), bool)
     incomplete_columns = []
     of_covariates = {name: table.frame[name].isna().to_numpy() for name in roles.covariates + roles.grouping}
-    for name, absent in ((gaps or {}) | of_covariates).items():
+    for name, absent in ((blanks or {}) | of_covariates).items():
         if missing == "raise":
             table.refuse(absent, f"Column {name!r} is missing", _IF_MISSING)
         if absent.any():

@@ -171,7 +171,7 @@ def _read_bounds(table: Table, response: Response, entry: Array) -> tuple[Array,
     left = table.times(left_name, origin, response.whole_days)
     right = table.times(right_name, origin, response.whole_days) + response.whole_days
     left, right, entry = settle_ties(left, right, entry)
-    if "last" in names:  # the event's bounds may overlap the origin's window
+    if response.uncertain_origin:  # the event's bounds may overlap the origin's window
         table.refuse(
             (right <= 0) & ((left < 0) | (right < 0) | np.isnan(left)),
             f"The event, by {right_name!r}, is before its origin's window, from {origin!r},",

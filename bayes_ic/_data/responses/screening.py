@@ -39,7 +39,7 @@ class Screening:
                 "confirmed= holds a gold standard's checks of a test that errs, which needs assay= in one of the four "
                 "standard regressions, as in ProportionalHazards(..., assay=Assay(0.8, 0.95)). Or leave it out."
             )
-        if self and "last" in response.columns:
+        if self and response.uncertain_origin:
             raise DataError(
                 f"{'assay' if self.assay else 'prevalent'}= cannot go with a window for the origin: the time of an "
                 "entry or a test since the origin would itself be unknown. Use one origin for each subject."

@@ -39,7 +39,7 @@ def read_windows(table: Table, response: Response, intervals: Intervals, cutoff_
     origin = response.columns.get("origin")
     width = np.zeros(len(table))
     cutoff = np.full(len(table), np.inf)
-    if "last" in names:
+    if response.uncertain_origin:
         width = table.times(names["last"], origin, response.whole_days)
         table.refuse(
             ~np.isfinite(width),
@@ -95,7 +95,7 @@ def notes_on_days(table: Table, response: Response, windows: Windows) -> list[st
 
     A line list's dates usually stand for whole days, and taken as instants they shift a delay by half a day.
     """
-    if "last" not in response.columns:
+    if not response.uncertain_origin:
         return []
     if response.whole_days:
         return ["Each window, and any cutoff, includes the whole of its last day."]

@@ -65,6 +65,8 @@ class Program:
         self._lay_out(steps)
         self._stages: list[tuple[Array, Step | None]] = []
         places = [np.zeros(1, int)]
+        # A row has the 7 numbers that `interpreter.run` reads: the step's kind, the starts of its result and of three
+        # operands (0 if absent), and the sizes of the result and the first operand.
         rows: list[list[int]] = []
         for step in steps:
             if step.kind == CALL:
@@ -74,7 +76,7 @@ class Program:
             kind = step.kind
             (result,) = step.results
             starts = [self._where[operand].start for operand in step.operands] + [0, 0]
-            if step.indices is not None:
+            if step.indices is not None:  # the second operand of a gather or scatter is a run of `places`
                 starts[1] = sum(map(len, places))
                 kind, indices = _encoded(kind, step.indices)
                 places.append(indices)

@@ -55,8 +55,9 @@ def _regression(
 ) -> tuple[float, float, float, float, float, float]:
     """Return minus half the weighted squared errors of both orderings, whose gradient is the summand of equation 8.
 
-    `late` and `early` are the subjects' cumulative hazards over follow-up. The derivatives are in their
-    logarithms a and b: the value, then a, b, aa, ab and bb.
+    `late` and `early` are the subjects' cumulative hazards over follow-up. `decay` is exp(-late - early), the chance
+    that neither has the event, or 0 if follow-up is unbounded. The derivatives are in the hazards' logarithms a and b:
+    the value, then a, b, aa, ab and bb.
 
     With p = early / (late + early) and c = 1 - decay, the observed ordering has the probability u = c p, and the
     opposite one v = c (1 - p). A suffix marks a derivative, so u_ab is that of u in a and b.
