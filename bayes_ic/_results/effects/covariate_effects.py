@@ -172,6 +172,7 @@ def read_reference(predictor: LinearPredictor, variable: str, reference: object)
         return _percentiles(predictor, variable, [0.5])[0]
     design = predictor.design
     names = [name for name, columns in zip(design.names, design.sources, strict=True) if columns == {variable}]
+    # The reference level is the first that has no column "[T.level]" of its own.
     return min(levels, key=lambda level: any(name.endswith(f"[T.{level}]") for name in names))
 
 
@@ -229,6 +230,7 @@ def _effects_in_part(
         raise DataError(f"These settings make {size:,.0f} rows, above the limit of {_MOST_ROWS:,}. Fix some by at=.")
     *settings, row_times, row_values = map(list, zip(*itertools.product(*axes), strict=True))
     modifiers = dict(zip(held, settings, strict=True))
+    # Other covariates cancel in the difference, so the first subject's values stand in for them.
     rows = predictor.solution.cohort.table.frame.iloc[[0] * len(row_values)].assign(**modifiers)
     weights = predictor.change(
         rows.assign(**{variable: row_values}), rows.assign(**{variable: reference}), np.array(row_times)
