@@ -208,11 +208,12 @@ def refine(sample: ReducedSample, curve: PolynomialCurve) -> PolynomialCurve:
     as where visits are tied, and wherever the fit departs clearly from the data.
     """
     search = _Search(sample)
-    shares = np.diff(np.interp(curve.edges, sample.grid, search.shares))
-    divided = (shares > 2 / curve.size) | (np.arange(curve.size) == 0)
-    extra = np.append(search.quantiles(curve.size + 1, 0), search.ends[0])
-    extra = extra[divided[np.searchsorted(curve.edges[1:-1], extra)]]
-    trial = search.trial(search.spread_out(curve.edges, extra, _VERY_NARROW), 0, search.constant)
+    piece_shares = np.diff(np.interp(curve.edges, sample.grid, search.shares))
+    to_divide = (piece_shares > 2 / curve.size) | (np.arange(curve.size) == 0)
+    # The candidates are quantiles of the event times, and the start of the NPMLE's mass.
+    candidates = np.append(search.quantiles(curve.size + 1, degree=0), search.ends[0])
+    breaks = candidates[to_divide[np.searchsorted(curve.edges[1:-1], candidates)]]
+    trial = search.trial(search.spread_out(curve.edges, breaks, _VERY_NARROW), 0, search.constant)
     if not trial.determined:
         trial = sample.fit(curve.edges, 0)
     return search.refined(trial).curve

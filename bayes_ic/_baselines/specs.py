@@ -31,7 +31,7 @@ class BaselineSample:
     A count of knots puts them at quantiles of the visit times, unless `knot_times` has other times and their
     frequencies. `origin` is the earliest entry in any stratum. At the times in `changes`, covariates change inside an
     event's interval. If the `intervals` are only approximate, default knots are fitted to the `observed` ones.
-    `by_visits` asks for the default of saved format 1, which is knots at quantiles of the visit times. `widen` is
+    `format_1_knots` asks for the default of saved format 1, which is knots at quantiles of the visit times. `widen` is
     false if the likelihood allows for intervals that the event cuts short, so that knots need not avoid them.
     """
 
@@ -41,7 +41,7 @@ class BaselineSample:
     knot_times: tuple[Array, Array] | None = None
     origin: float = np.inf
     changes: Array = field(default_factory=lambda: np.empty(0))
-    by_visits: bool = False
+    format_1_knots: bool = False
     observed: Intervals | None = None
     widen: bool = True
 
@@ -112,7 +112,7 @@ class Baseline(Setting):
 
 def resolve_baseline(baseline: Baseline, sample: BaselineSample, choices: Choices, name: str) -> BaselineCurve:
     """Return the curve that a saved fit had under this name, or else the one that the data give."""
-    sample = replace(sample, by_visits=choices.by_visits)
+    sample = replace(sample, format_1_knots=choices.format_1_knots)
     return from_record(choices.recall(name, lambda: as_record(baseline._resolve(sample))))
 
 
@@ -161,7 +161,7 @@ def _polynomial(sample: BaselineSample, knots: int | Sequence[float] | None, deg
         return _with_given_knots(sample, knots, degree)
     low, high = sample.limits()
     intervals = sample.intervals
-    if knots is None and not sample.by_visits:
+    if knots is None and not sample.format_1_knots:
         return follow_events(sample.reduced(), degree)
     times, weights = sample.times()
     if knots is None:  # the default of saved format 1, which grows as the cube root of the events
@@ -172,7 +172,7 @@ def _polynomial(sample: BaselineSample, knots: int | Sequence[float] | None, deg
             distinct = len(np.unique(times[times > low]))
             degree = min(degree, distinct - 1)
             knots = min(knots, distinct - 1 - degree)
-    elif not sample.by_visits:
+    elif not sample.format_1_knots:
         visits = np.unique(times[(times > low) & (times < high)])
         if knots >= len(visits) > 0:
             # As many knots as visit times leave the curve free at each of them, as steps do.

@@ -12,13 +12,13 @@ from .._helpers.types import Json
 class Choices:
     """Choices by name, as JSON.
 
-    `saved` says that they and the data come from a file. `by_visits` makes them by the rules of format 1, which put
-    knots among the visits.
+    `saved` says that they and the data come from a file. `format_1_knots` makes them by the rules of format 1, which
+    put knots among the visits.
     """
 
     by_name: dict[str, Json] = field(default_factory=dict)
     saved: bool = False
-    by_visits: bool = False
+    format_1_knots: bool = False
 
     def recall(self, name: str, choose: Callable[[], Json]) -> Json:
         """The choice of this name. If none is stored yet, `choose` makes it."""

@@ -165,7 +165,7 @@ class Profiles:
         return ranges(self.first_rows[chosen], ends[chosen])
 
     def take(self, chosen: Array) -> Profiles:
-        """Return the chosen profiles, which may repeat."""
+        """Return the chosen profiles, which may repeat, without their `labels`, `units` and `population`."""
         if self.paths is None:
             taken = self.at(chosen)
         else:

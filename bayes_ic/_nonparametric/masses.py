@@ -49,22 +49,24 @@ class Masses:
         self.codes = codes
         self.causes = causes
         self.resampler = resampler
+        # Times become integer ranks, two for each time, so that an exact event is an interval too.
         low, high, entry, times = turnbull.rank(intervals)
-        cells = []  # for each cause, rows with the opening code, the closing code and the cause
+        cells = []  # for each cause, rows with the rank of the left end, that of the right end, and the cause
         starts = []
         attributed = []
         for k in range(causes):
             agree = (codes == k) | (codes < 0)
             opens = np.unique(low[agree])
             closes = np.unique(np.append(high[agree & intervals.event], entry[intervals.entry > 0]))
-            opened = np.searchsorted(opens, closes)
+            opens_before = np.searchsorted(opens, closes)
             # A cell outside every event's interval gains nothing from mass, and could take any where nobody is seen.
             holding = turnbull.coverage(
                 low[intervals.event], high[intervals.event], 1.0 * agree[intervals.event], len(times)
             )
             # A Turnbull interval runs from a left bound to the next right bound or entry, with no left bound between.
-            kept = (np.diff(opened, prepend=0) > 0) & (holding[closes] > 0)
-            cells.append(np.array([opens[opened[kept] - 1], closes[kept], np.full(kept.sum(), k)]))
+            kept = (np.diff(opens_before, prepend=0) > 0) & (holding[closes] > 0)
+            cells.append(np.array([opens[opens_before[kept] - 1], closes[kept], np.full(kept.sum(), k)]))
+            # Counting this cause's cells from 1, each row's interval holds those in (first, last].
             first, last = np.searchsorted(closes[kept], [low, high], "right")
             # The search starts with mass on the fewest cells that give every event a positive probability.
             starts.append(np.zeros(kept.sum()))

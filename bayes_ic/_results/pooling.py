@@ -277,8 +277,8 @@ def _identity(fit: Fit | Printed) -> dict[str, object]:
     """Return what the analyses of all the imputations must share, by its name in a message."""
     cohort = _cohort(fit)
     data = {"number of subjects": fit.n, "response": (cohort.response.kind, cohort.response.columns)}
-    if not isinstance(fit, Fit):
-        return {"model": type(fit), "groups": list(cohort.covariates), **data, "keywords": set(cohort.source.frame)}
+    if not isinstance(fit, Fit):  # an NPMLE's columns include those of its keywords, such as entry= and weights=
+        return {"model": type(fit), "groups": list(cohort.covariates), **data, "columns": set(cohort.source.frame)}
     description = solution_of(fit).description
     return {
         "model": description.name,

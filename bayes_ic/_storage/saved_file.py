@@ -267,7 +267,7 @@ def _decoded_model(specification: Mapping[str, Json], arrays: Mapping[str, Array
         "formula": specification["formula"],
         "keywords": codec.decode(specification["options"]),
         "data": frame,
-        "choices": Choices(specification.get("settled", {}), saved=True, by_visits="layout" in arrays),
+        "choices": Choices(specification.get("settled", {}), saved=True, format_1_knots="layout" in arrays),
         "terms": specification["terms"],
     }
 
@@ -281,6 +281,7 @@ def _decoded_estimate(specification: Mapping[str, Json], arrays: Mapping[str, Ar
 
 
 def _decoded(specification: Mapping[str, Json], arrays: Mapping[str, Array], added: dict[str, Dataset]) -> Saved:
+    """Return the saved fit. `added` has the groups that the user added to its `idata`."""
     return Saved(
         **_decoded_model(specification, arrays),
         estimate=_decoded_estimate(specification["estimate"], arrays),

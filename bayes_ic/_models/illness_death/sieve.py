@@ -49,7 +49,7 @@ class Sieve(Baseline):
         per_piece = math.ceil(len(points) / (self.scale * sample.weights.sum() ** self.rate))
         breaks = points[per_piece - 1 : len(points) - per_piece : per_piece]  # the last piece takes the remainder too
         curve = PolynomialCurve([low, *breaks[(breaks > low) & (breaks < high)], high], 0)
-        if sample.by_visits:  # the sieve of a fit that was saved in format 1
+        if sample.format_1_knots:
             return curve
         edges = refine(sample.reduced(), curve).edges
         first = curve.edges[1] if self.after_illness and curve.size > 1 else low

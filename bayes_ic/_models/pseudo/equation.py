@@ -66,7 +66,7 @@ class Pooled:
         """
         frame = pd.DataFrame({"left": self.distinct.left, "right": self.distinct.right, "count": self.counts})
         specification = PHSpecification(formula="interval(left, right) ~ 1", baseline=Spline(), weights="count")
-        choices = Choices(by_visits=True) if stiff else self.cohort.choices  # a saved fit keeps these knots too
+        choices = Choices(format_1_knots=True) if stiff else self.cohort.choices  # a saved fit keeps these knots too
         problem = specification.describe(specification.read(frame, choices)).regression
         return problem, problem.maximise(problem.objective(weak=False)).point
 

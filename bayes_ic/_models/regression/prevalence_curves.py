@@ -62,20 +62,20 @@ class CurvesWithPrevalence(Curves):
     def __init__(self, prevalence: Prevalence, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._prevalence = prevalence
-        self._earliest: dict[str, Any] = {}
+        self._columns_of_entry: dict[str, Any] = {}
         self._from_earliest = Curves(*arguments)
         if isinstance(prevalence, EstimatedPrevalence):
             part = prevalence.part
-            self._earliest = _at_earliest_entry(self.cohort, list(part.covariates.design.columns))
-            if self._earliest:
-                moved = _PartAt(**vars(part), fitted=self.cohort.table, values_of=self._earliest)
+            self._columns_of_entry = _at_earliest_entry(self.cohort, list(part.covariates.design.columns))
+            if self._columns_of_entry:
+                moved = _PartAt(**vars(part), fitted=self.cohort.table, values_of=self._columns_of_entry)
                 self._from_earliest.parts[part.name] = moved
 
     def profiles(self, *arguments: Any, **options: Any) -> Profiles:
         return self._from_earliest.profiles(*arguments, **options)
 
     def everyone_at(self, variable: str, *arguments: Any, **options: Any) -> Profiles:
-        if variable in self._earliest:
+        if variable in self._columns_of_entry:
             self._warn_of_later_entry([variable])
         return self._from_earliest.everyone_at(variable, *arguments, **options)
 
@@ -86,10 +86,12 @@ class CurvesWithPrevalence(Curves):
             return
         labels = pd.DataFrame() if profiles.labels is None else profiles.labels
         if later := [
-            name for name, value in self._earliest.items() if name in labels and self._differs(labels[name], value)
+            name
+            for name, value in self._columns_of_entry.items()
+            if name in labels and self._differs(labels[name], value)
         ]:
             self._warn_of_later_entry(later)
-        if not self._earliest and self._varies_with_entry(theta):
+        if not self._columns_of_entry and self._varies_with_entry(theta):
             warn(
                 f"{CURVES_BEGIN} of all entrants, applied at the earliest entry, {self.first:g}. But prevalence varies "
                 "with the time of entry, so this curve counts some events twice or not at all. Put the column of "
