@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import special
 
 from .._baselines.specs import survived_until
 from .._data.recording import Records
@@ -78,6 +79,11 @@ class Outcomes:
         """Draw the cumulative hazard at the event, given the data: a unit exponential truncated to its bounds."""
         low, high = self.exposure(thetas, rows)
         return low - np.log1p(rng.random(low.shape) * np.expm1(low - high))
+
+    def martingale_residuals(self, theta: Array) -> Array:
+        """Return one minus the mean of `completed_hazard`, for each subject."""
+        low, high = (bound[0] for bound in self.exposure(theta[None], np.arange(self.cohort.size)))
+        return np.where(np.isfinite(high), 1 / special.exprel(high - low), 0) - low
 
     @property
     def examined_once(self) -> bool:

@@ -125,6 +125,30 @@ def test_times_that_are_imputed_under_a_copula_are_like_the_true_ones():
         assert stats.ks_2samp(imputed["dropout"][left], data["dropout"][left]).statistic < 0.05
 
 
+def test_residuals_and_checks_allow_for_the_copula():
+    data = bic.simulate.informative_dropout(600, copula=bic.Frank(0.6), seed=4)
+    fit = model(data, copula=bic.Frank(0.6), **BOTH_WEIBULL).fit()
+    assert abs(fit.residuals("martingale").mean()) < 0.05  # it is -0.22 from the event's margin alone
+    assert abs(fit.residuals("quantile").mean()) < 0.12
+    assert fit.ppc().loc["overall", "p_value"] > 0.01
+
+
+def test_a_wrong_model_of_dropout_is_found_out():
+    data = bic.simulate.informative_dropout(400, rate=(0.01, 0.05), seed=4)
+    checks = model(data, copula=bic.Frank(0), dropout_formula="1", **BOTH_WEIBULL).fit().ppc()["p_value"]
+    assert "dropout" in checks.drop("overall").idxmin()
+    assert checks["overall"] < 0.01
+
+
+@pytest.mark.parametrize("column", ["dropout", "next_visit"])
+@pytest.mark.parametrize("assumption", [WORSE, {"copula": bic.Frank(0.3)}])
+def test_replicates_are_valid_data_with_as_many_leavers(assumption, column):
+    keywords = {column: column, **assumption, **WEIBULL}
+    replicates = model(**keywords).fit().replicate(30, seed=1)
+    model(replicates, **keywords)
+    assert replicates[column].notna().mean() == pytest.approx(trial()[column].notna().mean(), abs=0.03)
+
+
 def test_the_adjusted_hazard_integrates_to_the_adjusted_curve():
     fit = model(**WORSE, **WEIBULL).fit()
     times = np.linspace(3, 21, 2000)

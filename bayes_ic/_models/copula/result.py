@@ -6,8 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
-from scipy import special
 
 from ..._helpers import drawing
 from ..._helpers.types import Array, Grouping, Panels
@@ -47,36 +45,6 @@ class CopulaFit(DependentFit):
 
     _solution: Solution[CopulaDescription]
     _scoring = CopulaScoring
-
-    def residuals(self, kind: str = "quantile", *, seed: int | None = None) -> pd.Series:
-        """The residuals of the event time.
-
-        Quantile residuals allow for the copula. The other kinds use the marginal distribution of the event time.
-
-        Parameters
-        ----------
-        kind, seed
-            As in `SurvivalFit.residuals`.
-
-        Returns
-        -------
-        Series
-            A residual for each subject.
-
-        Examples
-        --------
-        >>> import bayes_ic as bic
-        >>> data, formula = bic.datasets.breast_cosmesis(), "interval(left, right) ~ treatment"
-        >>> model = bic.InformativeCensoring(formula, data, copula=bic.Gumbel(0.25), follow_up=60)
-        >>> residuals = model.fit().residuals(seed=1)
-        """
-        values = super().residuals(kind, seed=seed)
-        if kind == "quantile":
-            rng = np.random.default_rng(seed)
-            outcomes = self._solution.description.outcomes
-            cumulative_hazard = outcomes.completed_hazard(self._solution.theta[None], rng, np.arange(len(values)))[0]
-            values[:] = -special.ndtri_exp(-cumulative_hazard)
-        return values
 
     def _plot_replicated_curves(self, by: Grouping | None, ax: Panels | None, seed: int | None) -> Array:
         """Plot the event times, the interval widths, and Kendall's tau between them."""

@@ -303,7 +303,7 @@ class AdjustedSolution(Solution[SurvivalDescription]):
         """Return values of the first stage followed by those of the second, at these deviates of its residual."""
         errors = np.nan_to_num(thetas - self.on_study.theta) @ self.stage.slopes
         if deviates is not None:
-            errors += deviates @ self.stage.residual
+            errors += deviates @ self.stage.residual - errors.mean(axis=0)  # skewed draws must not shift them
         with np.errstate(all="ignore"):
             return np.hstack([thetas, np.hstack([thetas + self.stage.shift, self.leavers.gamma(thetas)]) + errors])
 

@@ -106,6 +106,10 @@ class DropoutOutcomes(LeavingOutcomes):
     def completed_hazard(self, thetas: Array, rng: np.random.Generator, rows: Array) -> Array:
         return self._completed_hazards(thetas, rng, rows)[0]
 
+    def martingale_residuals(self, theta: Array) -> Array:
+        thetas = np.tile(theta, (4 * IMPUTATIONS, 1))
+        return 1 - self.completed_hazard(thetas, Stratified(), np.arange(self.cohort.size)).mean(axis=0)
+
     def _event_and_leaving(self, thetas: Array, rng: np.random.Generator, rows: Array) -> tuple[Array, Array]:
         drawn = self.replicate(thetas, rng, rows)
         return drawn[self.name], drawn["dropout"]

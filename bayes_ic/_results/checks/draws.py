@@ -56,14 +56,13 @@ def residuals(solution: Solution[SurvivalDescription], kind: str, rng: np.random
     randomised = kind == "quantile"
     theta = rng.choice(solution.thetas) if randomised and problem.latent_size and solution.from_pymc else solution.theta
     thetas = problem.with_latent(theta[None], rng if randomised else None)
-    low, high = (bound[0] for bound in solution.description.outcomes.exposure(thetas, np.arange(cohort.size)))
-    width = high - low
-    bounded = np.isfinite(high)
+    outcomes, rows = solution.description.outcomes, np.arange(cohort.size)
     with np.errstate(all="ignore"):
-        if kind == "quantile":
-            values = -special.ndtri_exp(np.log1p(rng.random(len(low)) * np.expm1(-width)) - low)
+        if randomised:
+            values = -special.ndtri_exp(-outcomes.completed_hazard(thetas, rng, rows)[0])
         else:
-            values = np.where(bounded, 1 / special.exprel(width), 0) - low
+            values = outcomes.martingale_residuals(thetas[0])
         if kind == "deviance":
-            values = np.sign(values) * np.sqrt(_deviances(low, width, bounded))
+            low, high = (bound[0] for bound in outcomes.exposure(thetas, rows))
+            values = np.sign(values) * np.sqrt(_deviances(low, high - low, np.isfinite(high)))
     return pd.Series(values, cohort.labels, name=f"{kind} residual")
