@@ -33,6 +33,8 @@ from .parts import Part, add_part
 from .profiles import FirstStates, Profiles, Shift
 from .views import HazardView, View
 
+OFFSETS_BY_PERIOD = "offsets by period"
+"""The choice that says that all the blocks of own offsets are repeated for each period between the `cuts`."""
 _MANY_PROFILES = 5000
 _BIN = 0.008
 """From `_MANY_PROFILES` on, an average is taken over bins that are this wide in the log cumulative hazard."""
@@ -146,7 +148,18 @@ class Curves:
         """Some encoded rows, each with the terms that hold at its own time."""
         chosen = encoded if np.array_equal(rows, np.arange(len(encoded))) else encoded.at(rows)
         designs = {name: part.design(chosen.covariates[name], times) for name, part in self.parts.items()}
-        return replace(chosen, covariates=designs)
+        chosen = replace(chosen, covariates=designs)
+        return self._with_offsets_at(chosen, times) if self.cohort.choices.by_name.get(OFFSETS_BY_PERIOD) else chosen
+
+    def _with_offsets_at(self, profiles: Profiles, times: Array) -> Profiles:
+        """Return fitted rows whose own offsets are those of the period that holds each one's time."""
+        stride = sum(block.size for block in self.latent.offsets.values())
+        shifts = dict(profiles.shifts)
+        for name in self.latent.offsets:
+            places = np.array(shifts[name].places)
+            places[:, -1] += stride * np.searchsorted(self.cuts, times)
+            shifts[name] = replace(shifts[name], places=places)
+        return replace(profiles, shifts=shifts)
 
     def fitted_rows(self, rows: Array, times: Array) -> Profiles:
         """Some of the rows that supplied the model's covariates, each as a profile with the terms of its own time."""

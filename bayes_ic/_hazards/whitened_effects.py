@@ -146,6 +146,7 @@ def _effect(
         logp=lambda value, move, mu, sigma: law.log_density(pt, pt.log(sigma), value - mu),
         random=lambda move, mu, sigma, rng, size: mu + law.draw(rng, sigma, size or np.shape(mu)),
         support_point=lambda value, size, move, mu, sigma: pt.zeros_like(value) + mu,
+        class_name=law.__name__,
         **options,
     )
 

@@ -174,6 +174,8 @@ class Model(Generic[Result]):
         seed: int | None = None,
         target_accept: float | None = None,
         progressbar: bool = True,
+        nuts_sampler: str | None = None,
+        random_seed: int | None = None,
     ) -> Result:
         """Draw from the posterior by NUTS, with the default priors for those that the model was not given.
 
@@ -193,6 +195,11 @@ class Model(Generic[Result]):
             Raise it if draws diverge. The default, from 0.9 to 0.99, depends on the model.
         progressbar : bool
             Whether to show progress.
+        nuts_sampler : {"pymc", "nutpie", "numpyro", "blackjax"}, optional
+            Hands the PyMC model to `pm.sample`, with this sampler. The default is the library's own route, which is
+            faster and compiles nothing.
+        random_seed : int, optional
+            PyMC's name for `seed`.
 
         Returns
         -------
@@ -205,7 +212,15 @@ class Model(Generic[Result]):
         >>> model = bic.ProportionalHazards("interval(left, right) ~ treatment", bic.datasets.breast_cosmesis())
         >>> post = model.sample(seed=1, progressbar=False)
         """
+        from .._inference.sampling import nuts
+
+        check_choice("nuts_sampler", nuts_sampler, (None, *nuts.SAMPLERS))
+        if seed is not None and random_seed is not None:
+            raise DataError("random_seed is another name for seed. Give one of them.")
+        seed = random_seed if seed is None else seed
         settings = self._settings(draws, tune, chains, cores, seed, target_accept, progressbar)
+        if nuts_sampler is not None:
+            settings["nuts_sampler"] = nuts_sampler
         with one_thread(), quiet(not progressbar):
             posterior = self._draws(settings)
         return self._finish(posterior)
@@ -214,6 +229,10 @@ class Model(Generic[Result]):
         """Return the estimate of `sample()`."""
         from .._inference.sampling import nuts
 
+        if "nuts_sampler" in settings:
+            from . import pymc_graphs
+
+            return pymc_graphs.sample(self._graph(), self._refined, settings)
         problem = self._refined.problem
         posterior = nuts.run(problem, settings)
         if posterior is None:
@@ -304,16 +323,52 @@ class Model(Generic[Result]):
         """Return the observed variable's name, dimension and data, with a function that simulates it."""
         raise NotImplementedError
 
-    def _graph(self) -> pm.Model:
-        """Return a new PyMC model with this model's priors and likelihood."""
-        import pymc as pm
-
+    def _graph(self, designs: bool = False) -> pm.Model:
+        """Return a new PyMC model of the posterior of `sample()`. Without `designs` it is cheaper to evaluate."""
         from . import pymc_graphs
 
         self._check_sampling()
-        with pm.Model(model=None) as graph:
-            pymc_graphs.add(self._refined, self._observed(self._refined))
-        return graph
+        return pymc_graphs.new_model(self._refined, self._observed, False, designs)
+
+    def to_pymc(self, priors: str = "weak") -> pm.Model:
+        """A new PyMC model with this model's likelihood.
+
+        Each part has its terms as the `pm.Data` called `design`, and a `linear_predictor`. `pm.set_data` and `pm.do`
+        may change those, while the knots, the priors and the covariates' centres stay. What was observed cannot change.
+
+        Parameters
+        ----------
+        priors : {"weak", "flat"}
+            For whatever the model was given no prior. "weak" gives the posterior of `sample()`. "flat" has the knots of
+            `fit()`, and its mode is the estimate of `fit()`. That does not hold with random effects, which `fit()`
+            integrates out.
+
+        Returns
+        -------
+        pymc.Model
+            Changes to it do not reach `fit()` or `sample()`. To extend a model, use `build`.
+
+        Examples
+        --------
+        >>> import bayes_ic as bic
+        >>> model = bic.ProportionalHazards("interval(left, right) ~ treatment", bic.datasets.breast_cosmesis())
+        >>> model.to_pymc(priors="flat")["design"].get_value().shape
+        (94, 1)
+        """
+        from . import pymc_graphs
+
+        if isinstance(priors, Mapping):
+            raise DataError("Pass a dict of priors to the model, not to to_pymc().")
+        check_choice("priors", priors, ("weak", "flat"))
+        self._check_data()
+        if priors == "weak":
+            self._check_sampling()
+        elif self._description.parameters.spreads:
+            warn(
+                "The mode of this PyMC model is not the estimate of fit(). fit() integrates the random effects out, "
+                "whereas here they are variables, and their joint mode with the spread is degenerate. Sample it."
+            )
+        return pymc_graphs.new_model(self._described(priors == "weak"), self._observed, priors == "flat", True)
 
     @functools.cached_property
     def pymc_model(self) -> pm.Model:
@@ -331,7 +386,7 @@ class Model(Generic[Result]):
         >>> "coef" in model.pymc_model.named_vars
         True
         """
-        return self._graph()
+        return self._graph(designs=True)
 
     def from_idata(self, idata: InferenceData, *, name: str | None = None) -> Result:
         """Any sampler's draws of `pymc_model`, or of a model that `build` was added to, as a result.
@@ -388,7 +443,10 @@ class SurvivalModel(Model[SurvivalResult]):
         def simulate(thetas: Array, rng: np.random.Generator) -> Array:
             return outcomes.replicate(thetas, rng, np.arange(description.cohort.size))[outcomes.name]
 
-        return Observed(outcomes.name, "subject", next(iter(outcomes.observed().values())), simulate)
+        values = next(iter(outcomes.observed().values()))
+        if outcomes.name.endswith("_time"):  # its draws are uncensored times, and the data have nothing of that kind
+            values = np.full(len(values), np.nan)
+        return Observed(outcomes.name, description.name, "subject", values, simulate)
 
     def build(
         self,
@@ -407,7 +465,7 @@ class SurvivalModel(Model[SurvivalResult]):
         coef : tensor, optional
             The coefficients, in the order of `summary()`.
         baseline : tensor or dict, optional
-            The baseline's parameters in the order and units of `parameters()`, or a dict of some of them. Default knots
+            The rows of `parameters()` in their order and units, or a dict of some of them. Default knots
             are then those of `fit()`, unless only those of `sample()` suit what you pass.
         name : str, optional
             Put before the names of the variables. A second model in one graph gets one by itself.

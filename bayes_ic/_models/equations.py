@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, NoReturn, TypeVar
 
 import numpy as np
 
+from .._data.formula.covariates import Covariates
 from .._helpers.common import DataError
 from .._helpers.types import Array, Json, Namespace, Tensor
 from .._inference.autodiff.log_likelihood import Likelihood, Terms
@@ -60,6 +61,7 @@ class Equations(Problem):
     """
 
     target_accept = 0.8
+    covariates: Covariates
 
     def __init__(self, parameters: Parameters) -> None:
         super().__init__(parameters, np.ones(1), None)
@@ -130,7 +132,7 @@ class EquationModel(Model[EquationResult]):
         def simulate(thetas: Array, rng: np.random.Generator) -> Array:
             raise lacks(description, "predictive draws")
 
-        return Observed("estimating_equation", "equation", np.zeros(1), simulate)
+        return Observed("estimating_equation", "QuasiLikelihood", "equation", np.zeros(1), simulate)
 
     def build(self, *arguments: object, **options: object) -> NoReturn:
         """Not available: there is no likelihood to add to a model."""

@@ -1,26 +1,28 @@
-"""A model inside the user's own PyMC model, and the way back from any sampler's draws."""
+"""A model as a PyMC model, or inside the user's own, and the way back from any sampler's draws."""
 
 from __future__ import annotations
 
 import contextlib
-import copy
+import importlib.util
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph import ancestors
 
 from .._helpers import compat
 from .._helpers.common import DataError, listing, suggestion
 from .._helpers.types import Array, Dataset, InferenceData, Tensor
 from .._inference.estimates import Draws
-from .._inference.pymc_model import Builder, Observed
+from .._inference.precision import double_precision
+from .._inference.pymc_model import ROUNDING, Builder, Observed
 from .._inference.sampling import nuts
 from .._results import inference_data
 from .._results.description import Description, SurvivalDescription
+from .pymc_predictors import Graph, Predictors, with_own_offsets
 
 Described = TypeVar("Described", bound=Description)
 _VARIABLES = ("coef", "baseline", "parameters", "offset", "event_time", "death_time", "last_state", "baseline_level")
@@ -29,16 +31,6 @@ _DIMENSIONS = ("term", "subject", "parameter")
 
 def _offset_name(part: str | None) -> str:
     return "offset" if part is None else f"offset_{part}"
-
-
-def _with_user_offsets(description: Described, parts: list[str | None]) -> Described:
-    """Return a copy of a description in which a block of offsets for each part follows `theta`.
-
-    The part None stands for all the parts.
-    """
-    cohort = copy.copy(description.cohort)
-    cohort.choices = replace(cohort.choices, by_name=cohort.choices.by_name | {"own offsets": parts})
-    return copy.deepcopy(description, {id(description.cohort): cohort})
 
 
 def _vector(argument: str, value: Any, sizes: tuple[int, ...], what: str) -> Tensor:
@@ -52,8 +44,8 @@ def _vector(argument: str, value: Any, sizes: tuple[int, ...], what: str) -> Ten
     shape = tensor.type.shape
     if None in shape:
         shape = tuple(int(size) for size in tensor.shape.eval(mode="FAST_COMPILE"))
-    if not shape and (argument == "offset" or sizes[0] == 1):
-        return pt.full(sizes[:1], tensor)
+    if not shape and (argument == "offset" or 1 in sizes):
+        return pt.full(sizes[:1] if argument == "offset" else (1,), tensor)
     if len(shape) != 1 or shape[0] not in sizes:
         raise DataError(f"{argument} has the shape {shape}, and must be a vector of {sizes[0]:,} values: {what}.")
     return pt.specify_shape(tensor, shape)
@@ -78,19 +70,26 @@ def _offsets(description: SurvivalDescription, offset: Any) -> dict[str | None, 
 
 
 def _baseline(description: Description, baseline: Any) -> dict[int, Tensor]:
-    """Return the user's baseline parameters, by their rows in `parameters()`."""
-    keys = [(*block.key, name) for block in description.parameters.blocks for name in block.report.names]
+    """Return the user's variables for rows of `parameters()`, by their positions in `theta`.
+
+    A vector may leave out the rows that come before the baselines': those of spreads and probabilities.
+    """
+    parameters = description.parameters
+    of_baselines = [(*block.key, name) for block in parameters.blocks for name in block.report.names]
+    keys = dict(enumerate([*((name,) for name in parameters.leading_names), *of_baselines], parameters.terms))
     if not isinstance(baseline, Mapping):
-        labels = listing([": ".join(map(str, key)) for key in keys], 8)
-        vector = _vector("baseline", baseline, (len(keys),), f"the rows of parameters(), which are {labels}")
-        return {row: vector[row] for row in range(len(keys))}
-    by_row: dict[int, Tensor] = {}
+        what = f"the rows of parameters(), which are {listing(parameters.reported_labels, 8)}"
+        vector = _vector("baseline", baseline, (len(keys), len(of_baselines)), what)
+        positions = list(keys)[len(keys) - pt.get_vector_length(vector) :]
+        return {position: vector[row] for row, position in enumerate(positions)}
+    supplied: dict[int, Tensor] = {}
     for name, value in baseline.items():
-        rows = [row for row, key in enumerate(keys) if name in (key, key[-1])]
-        if not rows:
-            raise DataError(f"The baseline has no parameter {name!r}. {suggestion(name, [key[-1] for key in keys])}")
-        by_row |= dict.fromkeys(rows, _vector(f"baseline[{name!r}]", value, (1,), "one number")[0])
-    return by_row
+        positions = [position for position, key in keys.items() if name in (key, key[-1])]
+        if not positions:
+            names = [key[-1] for key in keys.values()]
+            raise DataError(f"The baseline has no parameter {name!r}. {suggestion(name, names)}")
+        supplied |= dict.fromkeys(positions, _vector(f"baseline[{name!r}]", value, (1,), "one number")[0])
+    return supplied
 
 
 def with_baseline(candidates: Sequence[Described], baseline: Any) -> Described:
@@ -104,26 +103,66 @@ def with_baseline(candidates: Sequence[Described], baseline: Any) -> Described:
     return candidates[0]
 
 
+@double_precision
 def add(
-    description: Description, observed: Observed, coef: Any = None, baseline: Any = None, offset: Tensor | None = None
+    description: Description,
+    observe: Callable[[Description], Observed],
+    *,
+    coef: Any = None,
+    baseline: Any = None,
+    offset: Tensor | None = None,
+    flat: bool = False,
+    designs: bool = False,
 ) -> Tensor:
     """Add the likelihood and the missing priors to the PyMC model in context, and return the observed variable.
 
-    `coef` and `baseline` are the user's variables, if any. `offset` has the blocks that follow `theta`.
+    `observe` gives the `Observed` of a description. `coef` and `baseline` are the user's variables, and `offset`
+    has the blocks that follow `theta`. With `designs`, the likelihood sees the covariates through named variables.
     """
+    observed = observe(description)  # first, since it may refuse
     parameters = description.parameters
     events = float(description.cohort.weights @ description.cohort.outcome.event)
-    builder = Builder(parameters, inference_data.coordinates(description), events)
+    builder = Builder(parameters, inference_data.coordinates(description), events, flat)
     if coef is not None:
         what = f"the rows of summary(), which are {listing(parameters.labels, 8)}"
         coef = _vector("coef", coef, (parameters.coefficients.size,), what)
-    # An additive hazard must stay positive, so the bound on its baseline depends on the offset.
-    additive_offset = None if offset is None or not parameters.region.lifts else offset[: len(description.cohort.table)]
-    theta = builder.theta(coef, {} if baseline is None else _baseline(description, baseline), additive_offset)
-    blocks = [theta, *description.problem.latent_variables(builder, theta)]
-    if offset is not None:
-        blocks.append(offset)
-    return builder.observe(description.problem.joint, pt.concatenate(blocks), observed)
+    coef = builder.coefficients(coef)
+    predictors = Predictors(description, builder, coef) if designs else None
+
+    # An additive hazard must stay positive, so the bound on its baseline depends on the linear predictor.
+    lifts = parameters.region.lifts
+    additive_offset = None if offset is None or not lifts else offset[: len(description.cohort.table)]
+    effects = [
+        parameters.transform.effects(k, coef, additive_offset)
+        if predictors is None
+        else predictors.main[parameters.transform.rows_in(k)].flatten()
+        for k in range(len(lifts))
+    ]
+    least_effects = [each[each.argmin()] for each in effects]  # the gradient of min() would count every tied row
+    supplied = {} if baseline is None else _baseline(description, baseline)
+    others = builder.beyond_coefficients(coef, supplied, additive_offset, least_effects)
+    latent = description.problem.latent_variables(builder, pt.concatenate([coef, others]))
+    others = builder.baseline(coef, others)
+    margins = [
+        others[lift.weights - parameters.terms].min() + least + ROUNDING * parameters.scale[lift.weights].min()
+        for lift, least in zip(lifts, least_effects, strict=True)
+    ]
+    possible = pt.stack(margins).min() >= 0 if lifts else None
+
+    if predictors is not None:
+        description, coef, offset = predictors.for_likelihood()
+        observed = observe(description)
+    theta = pt.concatenate([coef, others, *latent, *([] if offset is None else [offset])])
+    return builder.observe(description.problem.joint, theta, observed, possible)
+
+
+def new_model(
+    description: Description, observe: Callable[[Description], Observed], flat: bool, designs: bool
+) -> pm.Model:
+    """Return a PyMC model with nothing else in it. The arguments are those of `add`."""
+    with Graph(model=None) as graph:
+        add(description, observe, flat=flat, designs=designs)
+    return graph
 
 
 def _clashes(model: pm.Model, name: str) -> bool:
@@ -161,11 +200,11 @@ def extend(
         all_offsets = None
         if offset is not None:
             offsets = _offsets(description, offset)
-            description = _with_user_offsets(description, list(offsets))
+            description = with_own_offsets(description, list(offsets))
             all_offsets = pt.concatenate(list(offsets.values()))
             for part, vector in offsets.items():
                 pm.Deterministic(_offset_name(part), vector)
-        return add(description, observe(description), coef, baseline, all_offsets), model.prefix
+        return add(description, observe, coef=coef, baseline=baseline, offset=all_offsets), model.prefix
 
 
 def _as_prefix(name: str | None) -> str:
@@ -228,7 +267,9 @@ def _sampled(candidates: Sequence[Described], posterior: Dataset, prefix: str | 
     return [*named, *(description for description, prefixes in found if prefixes), *candidates][0]
 
 
-def read_draws(candidates: Sequence[Described], idata: InferenceData, prefix: str | None) -> tuple[Described, Draws]:
+def read_draws(
+    candidates: Sequence[Described], idata: InferenceData, prefix: str | None, target_accept: float | None = None
+) -> tuple[Described, Draws]:
     """Return the description, with any offsets that the user's model added, and a sampler's draws of `theta`.
 
     The `candidates` differ in their knots. `prefix` is that of `build`. Without it, the draws must hold one model with
@@ -248,11 +289,53 @@ def read_draws(candidates: Sequence[Described], idata: InferenceData, prefix: st
     latent = [variables[name] for name in description.problem.latent_names]
     blocks = [*(variables[name] for name in wanted), *latent, *offsets.values()]
     points = np.concatenate([block.reshape(*block.shape[:2], -1) for block in blocks], axis=2).astype(float)
-    sample_stats = groups.get("sample_stats", {})
-    statistics: dict[str, Array] = {
-        name: sample_stats[name].to_numpy() for name in nuts.STATISTICS.values() if name in sample_stats
+    statistics = {
+        nuts.STATISTICS.get(str(name), str(name)): values.transpose("chain", "draw").to_numpy()
+        for name, values in groups.get("sample_stats", {}).items()
+        if set(values.dims) == {"chain", "draw"} and values.dtype.kind in "biuf"
     }
     draws = Draws(points, statistics, details={"scale": "theta", "seed": None, "priors": "those of your PyMC model"})
-    description = _with_user_offsets(description, list(offsets)) if offsets else description
-    nuts.add_diagnostics(draws, description.problem, None)
+    description = with_own_offsets(description, list(offsets)) if offsets else description
+    nuts.add_diagnostics(draws, description.problem, target_accept)
     return description, draws
+
+
+def _check_jax(graph: pm.Model, sampler: str) -> None:
+    """Refuse a sampler that needs JAX, if the graph has an operation of our own or the sampler is not installed."""
+    operations = (each.owner.op for each in ancestors([graph.logp()]) if each.owner is not None)
+    if any(type(operation).__module__.startswith("bayes_ic.") for operation in operations):
+        raise DataError(
+            f"nuts_sampler={sampler!r} needs JAX, which cannot run the compiled code in this model's likelihood. "
+            "MultiState, the gamma families and the Gaussian copula have such code. Leave out nuts_sampler, or use "
+            "'nutpie' or 'pymc'."
+        )
+    if importlib.util.find_spec(sampler) is None:
+        package = "'bayes_ic[numpyro]'" if sampler == "numpyro" else sampler
+        raise DataError(f"nuts_sampler={sampler!r} is not installed. Run: pip install {package}")
+
+
+def sample(graph: pm.Model, description: Description, settings: nuts.Settings) -> Draws:
+    """Return the draws that `pm.sample` makes of a model's own graph, with the settings' `nuts_sampler`."""
+    sampler = settings["nuts_sampler"]
+    options: dict[str, Any] = {"compile_kwargs": {"mode": "NUMBA"}} if sampler == "pymc" else {}  # C compiles slowly
+    if sampler in nuts.JAX_SAMPLERS:
+        _check_jax(graph, sampler)
+    idata = pm.sample(
+        settings["draws"],
+        tune=settings["tune"],
+        chains=settings["chains"],
+        cores=settings["cores"],
+        random_seed=settings["seed"],
+        target_accept=settings["target_accept"],
+        progressbar=settings["progress_bar"],
+        nuts_sampler=sampler,
+        compute_convergence_checks=False,
+        model=graph,
+        **options,
+    )
+    draws = read_draws([description], idata, None, settings["target_accept"])[1]
+    if draws.points.shape[:2] != (settings["chains"], settings["draws"]):  # PyMC answers Ctrl-C with the draws so far
+        raise KeyboardInterrupt
+    del draws.details["priors"]
+    draws.details["seed"] = settings["seed"]
+    return draws

@@ -19,8 +19,7 @@ def observed_logp(graph):
     return graph.compile_logp(graph.observed_RVs, mode=PLAIN)(graph.initial_point())
 
 
-# A spread and an accuracy stay variables of the graph.
-@pytest.mark.parametrize("name", zoo.without(zoo.LIKELIHOODS, "groups", "assay"))
+@pytest.mark.parametrize("name", zoo.without(zoo.LIKELIHOODS, "groups"))
 def test_the_users_coefficients_and_baseline_give_the_fits_likelihood(name):
     fit = zoo.fitted(name)
     with pm.Model() as graph:
@@ -28,6 +27,15 @@ def test_the_users_coefficients_and_baseline_give_the_fits_likelihood(name):
             coef=fit.coef if len(fit.coef) else None, baseline=fit.parameters()["estimate"], offset=0.0
         )
     assert_allclose(observed_logp(graph), fit.loglik, rtol=1e-8)
+
+
+def test_the_rows_of_parameters_include_a_spread():
+    rows = zoo.fitted("groups").parameters()["estimate"]
+    for given, free in ((rows, []), (rows[1:], [rows.index[0]])):
+        with pm.Model() as graph:
+            zoo.model("groups").build(coef=zoo.fitted("groups").coef, baseline=given)
+        assert [each.name for each in graph.free_RVs] == [*free, "effect(group)"]
+        assert_allclose(pm.draw(graph["parameters"], mode=PLAIN)[-len(given) :], given)
 
 
 @pytest.mark.parametrize("name", ["spline", "additive", "aft", "copula", "illness_smooth", "steps", "visits"])

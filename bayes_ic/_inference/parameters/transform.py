@@ -84,27 +84,31 @@ class Transform:
         """The matrix and offset that take `u` to `theta`, except that the `logged` entries stay on the log scale."""
         return mixing(self.blocks, self.size)
 
-    def constrain(self, xp: Namespace, u: Tensor, offset: Tensor | None = None) -> Tensor:
-        """Return `theta` from `u`, for one point or for each row of a matrix.
-
-        An additive baseline is raised by a smooth upper bound on -min(x'b), so that no observed subject's
-        hazard is negative and the prior does not depend on where a covariate's zero lies.
-        """
+    def constrain(self, xp: Namespace, u: Tensor) -> Tensor:
+        """Return `theta` from `u`, for one point or for each row of a matrix."""
         mixed = u @ self._mixing[0].T + self._mixing[1]
         logged = self.logged.astype(float)
         theta = logged * xp.exp(logged * mixed) + (1 - logged) * mixed
         if self._thresholds.any():
             factor = shrinkage(xp, mixed * np.sign(self._thresholds), self._thresholds)
             theta = theta * factor * factor
-        for k, (lift, softness) in enumerate(zip(self.lifts, self._softness, strict=True)):
-            if offset is None:
-                drops = u[..., : lift.rows.shape[1]] @ (-lift.rows.T / softness)
-            else:
-                drops = -self.effects(k, u, offset) / softness
-            top = drops.max(axis=-1, keepdims=True)
-            bound = top + xp.log(xp.exp(drops - top).sum(axis=-1, keepdims=True))
-            theta = theta + bound * (softness * np.isin(np.arange(self.size), lift.weights))
+        for k, lift in enumerate(self.lifts):
+            theta = theta + self.raised_by(xp, k, u) * np.isin(np.arange(self.size), lift.weights).astype(float)
         return theta
+
+    def raised_by(self, xp: Namespace, stratum: int, theta: Tensor, offset: Tensor | None = None) -> Tensor:
+        """Return a smooth upper bound on -min(x'b), which is added to an additive baseline's weights.
+
+        No observed subject's hazard is then negative, and the prior does not depend on where a covariate's zero lies.
+        """
+        softness = self._softness[stratum]
+        if offset is None:
+            rows = self.lifts[stratum].rows
+            drops = theta[..., : rows.shape[1]] @ (-rows.T / softness)
+        else:
+            drops = -self.effects(stratum, theta, offset) / softness
+        top = drops.max(axis=-1, keepdims=True)
+        return (top + xp.log(xp.exp(drops - top).sum(axis=-1, keepdims=True))) * softness
 
     def invert(self, thetas: Array) -> Array:
         """Return `u` for each row of a matrix of `theta`. A weight at its bound is taken to lie just above it."""
@@ -141,12 +145,17 @@ class Transform:
         values, slopes, _ = self._exponentials(u)
         return values, slopes[:, None] * self._mixing[0]
 
+    def rows_in(self, stratum: int) -> Array:
+        """Return the rows of the data that are in a stratum of an additive hazard."""
+        assert self._additive is not None
+        return np.flatnonzero(self._additive.strata == stratum)
+
     def effects(self, stratum: int, theta: Tensor, offset: Tensor | None) -> Tensor:
         """Return x'b in a stratum of an additive hazard, plus each row's `offset` from the user's PyMC model."""
         if offset is None:
             return self.lifts[stratum].effects(theta)
         assert self._additive is not None
-        rows = np.flatnonzero(self._additive.strata == stratum)
+        rows = self.rows_in(stratum)
         covariates = self._additive.covariates[rows]
         return theta[: covariates.shape[1]] @ covariates.T + offset[rows]
 

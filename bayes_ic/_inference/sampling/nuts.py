@@ -14,7 +14,7 @@ import threading
 import timeit
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, TypedDict
+from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 import numpy as np
 
@@ -46,6 +46,8 @@ STATISTICS = {
     "n_steps": "n_steps",
     "step_size": "step_size",
 }
+JAX_SAMPLERS = ("numpyro", "blackjax")
+SAMPLERS = ("pymc", "nutpie", *JAX_SAMPLERS)
 _THREADED_SECONDS = 60e-6
 """With a faster gradient, chains gain less from running side by side than it costs to take turns at Python."""
 _PARALLEL_CELLS = 100_000_000
@@ -68,6 +70,8 @@ class Settings(TypedDict):
     seed: int
     target_accept: float
     progress_bar: bool
+    nuts_sampler: NotRequired[str]
+    """A sampler of `pm.sample`, which then takes the place of this module's."""
 
 
 def _noting_errors(density: Density, errors: list[Exception]) -> Density:
