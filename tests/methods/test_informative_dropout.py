@@ -198,6 +198,14 @@ def test_frequencies_dates_and_visits_give_the_same_fit(assumption):
         np.testing.assert_allclose(fit.rmst(ARMS, 540), expected.rmst(ARMS, 540), rtol=1e-4)
 
 
+def test_visits_after_the_planned_end_add_no_time_at_risk_of_leaving():
+    data = bic.simulate.informative_dropout(5000, rate=0.03, seed=5)
+    data = data.assign(end=12.0, dropout=data["dropout"].where(data["dropout"] < 12))
+    data.loc[np.isinf(data["right"]) & (data["left"] < 12) & data["dropout"].isna(), "dropout"] = 12
+    fit = model(data, copula=bic.Frank(0), **BOTH_WEIBULL).fit()
+    assert fit.survival(times=12, of="dropout")["estimate"].item() == pytest.approx(np.exp(-0.36), abs=0.025)
+
+
 def test_a_prior_on_tau_widens_the_interval():
     fixed = model(copula=bic.Frank(0.2), **BOTH_WEIBULL).fit().survival(times=18)
     mixed = model(copula=bic.Frank(bic.Prior("Uniform", lower=-0.2, upper=0.6)), **BOTH_WEIBULL).fit()

@@ -90,7 +90,7 @@ def read_leaving(cohort: Cohort, end: float | str, dropout: str | None, next_vis
     )
     left = known & (given < planned * (1 - TIE)) if next_visit is None else known
     given = np.clip(given, seen.left, planned)
-    stayed_until = np.where(seen.event, seen.right, np.maximum(seen.left, planned))
+    stayed_until = np.minimum(seen.right, planned)  # no later leaving is recorded, even if visits go on
     lower = np.where(left, given if next_visit is None else seen.left, stayed_until)
     return Leaving(
         Intervals(lower, np.where(left, given, np.inf), np.zeros(cohort.size)), planned, name, next_visit is not None
@@ -124,7 +124,10 @@ def leaving_notes(cohort: Cohort, leaving: Leaving) -> list[str]:
     seen, times, weights = cohort.intervals, leaving.times, cohort.weights
     notes = []
     if late := weights @ (cohort.followed_until > leaving.end * (1 + TIE)):
-        notes.append(f"{count_text(late)} subjects were last seen after their planned end. Those visits are used.")
+        notes.append(
+            f"{count_text(late)} subjects were last seen after their planned end. Those visits are used, and leaving "
+            "after that end is taken as non-informative."
+        )
     at_visit = weights @ (times.exact & (times.left <= seen.left * (1 + TIE)))
     if (seen.event & ~seen.exact).any() and at_visit >= max(_FEWEST_TO_JUDGE, weights @ times.event / 2):
         notes.append(
