@@ -29,7 +29,7 @@ _ENOUGH_GROUPS = 25
 _EFFECT_DRAWS = 40
 _CENTRING_REPLICATES = 8
 _MOST_STEPS = 60
-_LEAST_DATA_SHARE = 0.25
+_LEAST_DATA_SHARE = 0.1
 """A direction in the parameters counts as fitted if the data give this share of its posterior precision."""
 _ONE_EVENT = 0.75
 """The residual of an unexpected event, once the fit has followed it a little."""
