@@ -70,17 +70,12 @@ def _inverse_chances(left: Array, right: Array, weights: Array) -> Array:
     return shares
 
 
-def nearby(ordered: Array, times: Array, rng: np.random.Generator) -> Array:
-    """Draw for each of `times`, of any shape, the position of a value in `ordered` that is tied with it or close."""
-    return _neighbours(ordered, times.ravel(), rng).reshape(times.shape)
-
-
 class BorrowedSchedule:
     """The schedule of data that have only bounds. It is taken to be the same for all, in time since entry.
 
     A censored subject keeps its own end of follow-up. Another draws one from beyond its event, as in the conditional
-    bootstrap (Davison and Hinkley, 1997, section 3.5). A replicated event takes an interval of the data that holds it.
-    Those who are not `followed`, as cases found at entry, lend nothing.
+    bootstrap (Davison and Hinkley, 1997, section 3.5). A replicated event takes an interval of the data that holds it,
+    or is exact as often as in the data. Those who are not `followed`, as cases found at entry, lend nothing.
     """
 
     def __init__(self, intervals: Intervals, weights: Array, followed: Array | None = None) -> None:
@@ -90,6 +85,7 @@ class BorrowedSchedule:
         self.last_seen = np.where(intervals.event, intervals.right, intervals.left) - self.entry
         self.left = (intervals.left - self.entry)[followed]
         self.right = (intervals.right - self.entry)[followed]
+        self.share_exact = np.average(intervals.exact, weights=weights * intervals.event + 1e-300)
         self.chances = _inverse_chances(self.left, self.right, weights[followed])
 
     def ends(self, rows: Array, number: int, rng: np.random.Generator) -> Array:
@@ -106,15 +102,17 @@ class BorrowedSchedule:
     def around(self, times: Array, rows: Array, rng: np.random.Generator) -> tuple[Array, Array]:
         """Draw the bounds of events at finite `times` (draws, rows), given that the subject is still followed."""
         since = np.maximum(times - self.entry[rows], 1e-12 * self.last_seen.max())
-        lenders = np.flatnonzero(np.isfinite(self.right))
+        lenders = np.flatnonzero(np.isfinite(self.right) & (self.left < self.right))
+        if not len(lenders):
+            return self.entry[rows] + since, self.entry[rows] + since
         if len(lenders) > _MOST_LENDERS:
             lenders = rng.choice(lenders, _MOST_LENDERS, replace=False)
         lenders = lenders[np.argsort((self.left + self.right)[lenders])]
         left, right = self.left[lenders], self.right[lenders]
-        # Where no interval holds the time, one nearby is repeated until it does. That one also says if it is exact.
-        near = nearby((left + right) / 2, since, rng)
-        exact = (left == right)[near]
-        width = np.where(exact, 1, (right - left)[near])
+        exact = rng.random(since.shape) < self.share_exact
+        # Where no interval holds the time, one nearby is repeated until it does.
+        near = _neighbours((left + right) / 2, since.ravel(), rng).reshape(since.shape)
+        width = (right - left)[near]
         high = right[near] + np.ceil((since - right[near]) / width) * width
         points = np.unique(np.append(left, right))
         holds = (left < points[:, None]) & (points[:, None] <= right)

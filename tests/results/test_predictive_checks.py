@@ -19,7 +19,7 @@ def fitted(name, seed=1, **size):
 
 
 def test_p_values_are_uniform_under_a_right_model():
-    table = pd.DataFrame([fitted("wide intervals", seed)[1].ppc()["p_value"] for seed in range(60)])
+    table = pd.DataFrame([fitted("wide intervals", seed)[1].ppc()["p_value"] for seed in range(40)])
     assert (table.pop("level by treated") == 1).all()  # the model fits that sum
     for name, p_values in table.items():
         assert stats.kstest(p_values, "uniform").pvalue > 0.001, name

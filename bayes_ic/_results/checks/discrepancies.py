@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -65,10 +66,11 @@ class Discrepancy:
         self.sums = sums[:, tested]
         self.variances = variances[tested]
         self.totals = totals @ self.sums
-        by_unit = self.parts @ self.sums
-        self.z = standardised(self.totals, by_unit, projection.weights)
-        self._between_groups = kind in ("level", "spread") and len(self.z) > _MOST_CONTRASTED
-        self._own_squares = (projection.weights @ by_unit**4).sum() if self._between_groups else 0.0
+        self._weights = projection.weights
+
+    @functools.cached_property
+    def z(self) -> Array:
+        return standardised(self.totals, self.parts @ self.sums, self._weights)
 
     @property
     def worst(self) -> int:
@@ -85,8 +87,9 @@ class Discrepancy:
         if not len(self.z):
             return np.zeros(1 + len(replicates))
         totals = replicates @ self.sums
-        if self._between_groups:
-            spread = np.sqrt(max(1 - self._own_squares / (self.variances**2).sum(), 1e-6))
+        if self.kind in ("level", "spread") and len(self.z) > _MOST_CONTRASTED:
+            own_squares = (self._weights @ (self.parts @ self.sums) ** 4).sum()
+            spread = np.sqrt(max(1 - own_squares / (self.variances**2).sum(), 1e-6))
             ratios = (np.vstack([self.totals, totals]) ** 2).sum(axis=1) / self.variances.sum()
             return np.append(ratios[0], 1 + spread * (ratios[1:] - 1))
         squares = np.vstack([self.z**2, totals**2 / self.variances])

@@ -191,15 +191,18 @@ class Misfit:
         return float(self._default[0]["p_value"][OVERALL])
 
     @functools.cached_property
-    def departure(self) -> float:
-        """The largest excess of any part's events in any run of periods, in standard errors."""
+    def _scans(self) -> list[Discrepancy]:
         residuals = self._residuals
-        scans = [
-            discrepancies.shape(part, excess, residuals.projection, self._solution.cohort).z
+        return [
+            discrepancies.shape(part, excess, residuals.projection, self._solution.cohort)
             for part, excess in residuals.excesses.items()
             if excess.edges is not None
         ]
-        return float(np.abs(np.concatenate(scans)).max(initial=0))
+
+    @property
+    def departure(self) -> float:
+        """The largest excess of any part's events in any run of periods, in standard errors."""
+        return float(max(np.abs(scan.z).max(initial=0) for scan in self._scans))
 
     @property
     def problems(self) -> list[str]:
@@ -221,6 +224,8 @@ class Misfit:
         """Any misfit of a baseline that is large enough to print with the result."""
         if self._solution.description.outcomes.nonparametric() is None:
             return []
+        if all((scan.totals**2 <= _GROSS_DEPARTURE**2 * scan.variances).all() for scan in self._scans):
+            return []  # which spares a sound fit all further work
         if not self.departure > _GROSS_DEPARTURE or not self.p_value < PROBLEM_BELOW:
             return []
         return [each.message for each in self._default[1] if (each.gap or 0) > _GROSS_GAP][:1]

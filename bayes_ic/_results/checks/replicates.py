@@ -20,7 +20,7 @@ from ..solution import Solution
 from .misfit import Noted
 
 _MOST_ROWS = 50_000_000
-_CHECKED_ROWS = 4_000_000
+_CHECKED_ROWS = 400_000
 _BANDS = 12
 _LEAST_VARIANCE = 0.2
 """Fitting is taken to leave a statistic at least this share of its variance, since the share is only estimated."""
@@ -114,12 +114,19 @@ def of_statistic(
     return Noted.of(pd.DataFrame(columns, observed.index), replicates.frame.attrs["note"])
 
 
-def _bands(times: Array) -> tuple[Array, Array]:
-    """Return the inner edges and the middles of equal bands of the times, or of one band for each of a few."""
+def _bands(times: Array, by_count: bool) -> tuple[Array, Array]:
+    """Return the inner edges and the middles of bands of the times: of equal width, or else `by_count`.
+
+    A few distinct times each have a band of their own.
+    """
     distinct = np.unique(times[np.isfinite(times)])
     if len(distinct) <= _BANDS:
         return (distinct[1:] + distinct[:-1]) / 2, distinct
     edges = np.linspace(distinct[0], distinct[-1], _BANDS + 1)
+    if by_count:
+        edges = np.unique(np.quantile(times, np.linspace(0, 1, _BANDS + 1)))
+        middles = pd.Series(times).groupby(np.searchsorted(edges[1:-1], times)).median()
+        return edges[1:-1][middles.index[:-1]], middles.to_numpy()
     return edges[1:-1], (edges[1:] + edges[:-1]) / 2
 
 
@@ -142,7 +149,8 @@ def plot_counts(
         {"color": "black"} if by is None else {}
     )
     for panel, (name, (times, numbers)) in zip(panels, events.items(), strict=True):
-        edges, middles = _bands(times[(data_set == 0) & (numbers > 0)])
+        survey = cohort.response.kind == "current_status"  # with as many tests in each band, counts read as shares
+        edges, middles = _bands(times[(data_set == 0) & (survey | (numbers > 0))], survey)
         size = (len(replicates.thetas) + 1) * len(labels) * _BANDS
         counts = np.bincount(cells + np.searchsorted(edges, np.nan_to_num(times)), numbers, size)
         counts = counts.reshape(-1, len(labels), _BANDS)[:, :, : len(middles)]

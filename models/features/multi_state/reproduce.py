@@ -27,13 +27,6 @@ def estimate(data: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([fit.summary().droplevel(1), chances])[LIMITS]
 
 
-def check(exact: list[int], data: pd.DataFrame) -> pd.DataFrame:
-    """Limits that exclude zero, and so count as a rejection, where a state's p-value is below 0.05."""
-    fit = converged(bic.MultiState("states(id, time, state) ~ 1", data, transitions=MOVES, exact=exact).fit())
-    rejects = (fit.ppc(seed=0)["p_value"] < 0.05).astype(float)
-    return pd.DataFrame({"estimate": rejects, "lower": rejects - 0.5, "upper": rejects + 0.5})
-
-
 def main() -> None:
     run, tables = Run(__file__, 600), []
     truth = {"1->2": -0.5, "2->1": 0, "2->3": 0}
@@ -41,11 +34,6 @@ def main() -> None:
     for cell, (name, options) in enumerate(CELLS.items()):
         tables.append(summarised(run.study(cell, partial(generate, options), {"MultiState": estimate}, truth), name))
         run.write(pd.concat(tables))
-    sizes, states = {}, {f"prevalence of {k}": 0 for k in (1, 2, 3)}
-    for cell, (name, exact) in enumerate({"exactly timed": [3], "found at visits": []}.items(), 100):
-        draw = partial(generate, {"n": 600, "dropout": 0.15, "exact": exact})
-        sizes[name] = run.study(cell, draw, {"ppc": partial(check, exact)}, states, 100).table["power"]
-    run.write(pd.concat(sizes, names=["death"]).reset_index(name="rejected"), "results_size.csv")
 
 
 if __name__ == "__main__":

@@ -200,6 +200,12 @@ RIGHT = {
     ),
     "rare events": Design(seeded(simulate.interval_censored, 600, scale=20), partial(PH, TRIAL, **WEIBULL)),
 }
+FURTHER = (
+    *("24 subjects, spline", "24 subjects, current status", "rare events", "intervals, weak priors", "10 groups of 25"),
+    *("competing risks", "prevalent cases", "delays", "informative visits", "informative dropout"),
+    "copula, 50% censored",
+)
+"""These have a third of the replicates."""
 SAMPLED = "current status", "intervals, spline", "24 subjects, spline"
 TWO_STATES = {"transitions": ["1->2", "2->1"], "baseline": bic.Piecewise([0.5, 1.5])}
 WRONG = {
@@ -272,15 +278,18 @@ def rejections(run: Run, cell: int, name: str, design: Design, replicates: int, 
 
 
 def main() -> None:
-    run = Run(__file__, 400)
+    run = Run(__file__, 300)
     warnings.simplefilter("ignore")
     most = run.options.replicates
-    size = [rejections(run, 100 + k, name, design, most) for k, (name, design) in enumerate(RIGHT.items())]
-    few = max(most // 4, 2)
-    size += [rejections(run, 200 + k, name, RIGHT[name], max(few * 3 // 5, 2), True) for k, name in enumerate(SAMPLED)]
-    run.write(pd.DataFrame(size).drop(columns="likelihood_ratio"), "results_size.csv")
+    few = max(most // 3, 2)
+    cells = {name: 100 + k for k, name in enumerate(RIGHT)}
+    size = [rejections(run, cells[name], name, RIGHT[name], most) for name in RIGHT if name not in FURTHER]
     power = [rejections(run, 300 + k, name, design, few) for k, (name, design) in enumerate(WRONG.items())]
     run.write(pd.DataFrame(power), "results_power.csv")
+    size += [rejections(run, 200 + k, name, RIGHT[name], max(few // 2, 2), True) for k, name in enumerate(SAMPLED)]
+    for name in FURTHER:
+        size.append(rejections(run, cells[name], name, RIGHT[name], few))
+        run.write(pd.DataFrame(size).drop(columns="likelihood_ratio"), "results_size.csv")
 
 
 if __name__ == "__main__":

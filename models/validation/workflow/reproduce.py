@@ -1,8 +1,7 @@
-"""Calibration of the checks, of LOO and of the sampler. Run `python -m models.validation.workflow.reproduce`."""
+"""Calibration of LOO and of the sampler. Run `python -m models.validation.workflow.reproduce`."""
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from scipy import special, stats
 import bayes_ic as bic
 from models.common import Run
 
-FORMULA = "interval(left, right) ~ treated + x"
 RANKED_DRAWS = 99
 PRIORS = {
     "z": bic.Prior("Normal", sigma=0.5),
@@ -24,23 +22,6 @@ PRIORS = {
 def as_frame(values: Any) -> pd.DataFrame:
     """Plain numbers in the form that `study` keeps."""
     return pd.DataFrame({"estimate": pd.Series(values), "se": 1.0})
-
-
-def least_p_value(baseline: Any, data: pd.DataFrame) -> pd.DataFrame:
-    fit = bic.ProportionalHazards(FORMULA, data, baseline=baseline).fit()
-    return as_frame({"least": fit.ppc(seed=data.attrs["seed"])["p_value"].min()})
-
-
-def size_and_power(run: Run) -> pd.DataFrame:
-    def generate(rng: Any) -> pd.DataFrame:
-        data = bic.simulate.interval_censored(300, shape=2.5, seed=rng)
-        data.attrs["seed"] = rng.integers(2**31)
-        return data
-
-    names = "Weibull", "Spline", "Exponential"
-    estimators = {name: partial(least_p_value, getattr(bic, name)()) for name in names}
-    least = run.study(0, generate, estimators, {"least": 0}).estimates.groupby("estimator")["estimate"]
-    return least.agg(fits="size", below_0_01=lambda p: (p < 0.01).mean()).rename_axis("baseline").reset_index()
 
 
 def loo_against_refits() -> pd.DataFrame:
@@ -131,7 +112,6 @@ def calibration(run: Run, number: int, name: str) -> list[dict[str, Any]]:
 
 def main() -> None:
     run = Run(__file__, 200)
-    run.write(size_and_power(run), "results_checks.csv")
     rows = [row for k, name in enumerate(("spline", "illness_death", "copula"), 1) for row in calibration(run, k, name)]
     run.write(pd.DataFrame(rows), "results_calibration.csv")
     run.write(loo_against_refits(), "results_loo.csv")
