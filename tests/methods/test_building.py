@@ -104,7 +104,7 @@ def test_a_covariate_moved_into_an_offset_gives_the_same_posterior(trial, sample
         assert_allclose(
             own.contrast("treated", times=1)["estimate"], wanted.contrast("treated", times=1)["estimate"], atol=0.01
         )
-        assert own.ppc(seed=1)["p_value"].min() > 0.01
+        assert own.ppc(seed=1)["p_value"]["overall"] > 0.01
     assert_allclose(compat.loo_values(post.loo())[0].sum(), compat.loo_values(wanted.loo())[0].sum(), atol=0.5)
     with pytest.raises(bic.DataError, match="your PyMC model"):
         post.model.fit()

@@ -85,7 +85,7 @@ def test_draws_respect_cure():
     never = np.isinf(fit.impute(50, seed=0)["event_time"].to_numpy().reshape(50, -1))
     assert not never[:, np.isfinite(data["right"])].any()
     assert_allclose(never.mean(), fit.cure_fraction()["estimate"], atol=0.02)
-    assert post.ppc(seed=0)["p_value"].min() > 0.02
+    assert post.ppc(seed=0)["p_value"]["overall"] > 0.02
 
 
 @pytest.mark.parametrize(

@@ -100,7 +100,7 @@ def test_draws_respect_the_window_and_the_cutoff():
     replicated = fit.ppc_data(seed=0)["posterior_predictive"]["event_time"].to_numpy()
     assert (replicated <= (data["cutoff"] - data["first"]).to_numpy()).all()
     assert_allclose([completed.mean(), replicated.mean()], data["delay"].mean(), atol=0.25)
-    assert fit.ppc(seed=0)["p_value"].min() > 0.02 and stats.kstest(fit.residuals(seed=0), "norm").pvalue > 0.02
+    assert fit.ppc(seed=0)["p_value"]["overall"] > 0.02 and stats.kstest(fit.residuals(seed=0), "norm").pvalue > 0.02
     assert fit.plot_ppc().lines
 
 

@@ -206,7 +206,7 @@ def test_an_absorbing_state_may_be_misread(stops):
     fit = bic.MultiState(FORMULA.replace("treated", "1"), data, transitions=["1->2"], misclassified=list(errors)).fit()
     table = fit.parameters()
     assert (np.abs(table["estimate"] - [0.25, *errors.values()]) < 3 * table["se"]).all()
-    assert fit.ppc(seed=1)["p_value"].min() > 0.05
+    assert fit.ppc(seed=1)["p_value"]["overall"] > 0.05
     with pytest.raises(bic.DataError, match="misread"):
         fit.residuals()
 

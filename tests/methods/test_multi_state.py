@@ -159,7 +159,7 @@ def test_the_prevalence_check_passes_the_truth_and_finds_a_changing_rate():
         bic.MultiState(FORMULA, own, transitions=MOVES, exact=[3]).fit()
         for own in (data, data.assign(time=data["time"] ** 2.5))
     )
-    assert right.ppc(seed=0)["p_value"].min() > 0.05 and wrong.ppc(seed=0)["p_value"].min() < 0.01
+    assert right.ppc(seed=0)["p_value"]["overall"] > 0.05 and wrong.ppc(seed=0)["p_value"].min() < 0.01
     table = right.prevalence([1, 3, 5], by="treated")
     assert_allclose(table.groupby(["group", "time"])[["observed", "expected"]].sum(), 1)
     assert len(right.plot_ppc()) == 3

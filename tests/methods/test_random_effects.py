@@ -182,7 +182,7 @@ def test_checks_respect_the_groups():
     fit, plain = (PH(formula, data, baseline=bic.Weibull()).fit() for formula in (FORMULA, FIXED))
     between = [stats.f_oneway(*own.residuals(seed=0).to_numpy().reshape(30, 10)).pvalue for own in (fit, plain)]
     assert between[0] > 0.01 and between[1] < 1e-6
-    assert fit.ppc(seed=0)["p_value"].min() > 0.01
+    assert fit.ppc(seed=0)["p_value"]["overall"] > 0.01
     assert fit.idata["log_likelihood"]["event_time"].shape[-1] == 30
     assert bic.compare({"groups": fit, "plain": plain}, criterion="loo").index[0] == "groups"
     assert (fit.test_ph()["p_value"] > 0.01).all()

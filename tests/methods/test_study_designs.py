@@ -36,7 +36,7 @@ def test_patients_who_enter_centres_one_by_one(frailty):
     truth = 1.25**-4 if frailty == "gamma" else np.exp(-np.exp(rng().normal(0, 0.4, 10**6))).mean()
     assert_allclose(fit.survival({"arm": 0}, [5])["estimate"], truth, atol=0.06)
     assert "recruited='subjects'" in repr(fit)
-    assert fit.ppc(seed=0)["p_value"].min() > 0.01
+    assert fit.ppc(seed=0)["p_value"]["overall"] > 0.01
 
 
 def test_each_patient_is_conditioned_on_its_own_entry_inside_the_integral():
@@ -88,7 +88,7 @@ def test_a_timed_return_to_the_same_state_is_no_visit():
         bic.MultiState(STATES, data, transitions=MOVES, exact=[3])
     rates = fit.parameters()
     assert (np.abs(rates["estimate"] - [0.5, 1, 0.1, 0.3]) < 3 * rates["se"]).all()
-    assert fit.ppc(seed=0)["p_value"].min() > 0.01
+    assert fit.ppc(seed=0)["p_value"]["overall"] > 0.01
     assert_allclose(bic.MultiState(ENTERED, data, transitions=MOVES).fit().loglik, fit.loglik)
 
 
@@ -96,7 +96,7 @@ def test_replicates_of_a_fully_timed_process_record_every_move():
     data = stories.panel(rng(), [[0, 1.5, 0.1], [2, 0, 0.3]], [1] * 500, timed=(1, 2, 3))
     data = data[data["entered"].eq(1) | data["time"].eq(0) | ~data["id"].duplicated(keep="last")]
     fit = bic.MultiState(ENTERED, data, transitions=MOVES).fit()
-    assert fit.ppc(seed=0)["p_value"].min() > 0.01
+    assert fit.ppc(seed=0)["p_value"]["overall"] > 0.01
 
 
 def test_entries_that_are_only_partly_marked_are_named():

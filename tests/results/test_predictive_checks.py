@@ -1,4 +1,4 @@
-"""`ppc()` has its stated size, finds wrong models, and agrees with `diagnose()`. The workflow card has the full study."""
+"""`ppc()` has its stated size, finds wrong models, and agrees with `diagnose()`."""
 
 import numpy as np
 import pandas as pd
