@@ -46,11 +46,11 @@ def assemble(
     """The likelihood given the random effects."""
     cohort = effects.cohort
     baseline = options.baseline
-    layout = options.layout(with_parts=bool(options.right_sides))
-    event = add_part(layout, "event" if options.right_sides else None, covariates, timing)
+    layout = options.layout(with_parts=bool(options.fraction_terms))
+    event = add_part(layout, "event" if options.fraction_terms else None, covariates, timing)
     parts = {
         name: add_log_odds(layout, name, cohort.encoded(right, within_strata=False))
-        for name, right in options.right_sides.items()
+        for name, right in options.fraction_terms.items()
     }
     layout.add_spreads(effects.spreads)
     screening = ScreeningOptions(cohort, options, layout, parts.get("prevalent")) if cohort.screening else None

@@ -36,9 +36,14 @@ class Options(Specification):
     prevalent: str | float | None = None
 
     @property
-    def right_sides(self) -> dict[str, str]:
-        """The right side of each part beside the event's."""
+    def fraction_terms(self) -> dict[str, str]:
+        """The right side of the formula for each estimated fraction, such as {"cure": "treated + age"}."""
         return {name: value for name in ("cure", "prevalent") if isinstance(value := getattr(self, name), str)}
+
+    @property
+    def has_prevalent_cases(self) -> bool:
+        """Whether the data may hold subjects who had the event before entry. `prevalent=0` says that they hold none."""
+        return self.prevalent not in (None, 0)
 
     def check(self) -> None:
         specs.check_baseline(self.baseline, self.baselines, self.name)
@@ -58,7 +63,8 @@ class Options(Specification):
             "changing_covariates": self.link in ("ph", "additive"),
             "random_effects": self.link != "additive",
             "windows": self.link != "additive",
-            "other_terms": list(self.right_sides.values()),
+            "other_terms": list(self.fraction_terms.values()),
+            # Even prevalent=0 reads the results at entry, in order to refuse a case that was found then.
             "screening": Screening(self.assay is not None, self.prevalent is not None),
         }
 
@@ -74,7 +80,7 @@ def check_together(cohort: Cohort, options: Options) -> None:
             "A cutoff selects among groups: an unknown number of groups with late events are missing from the data. "
             "So a random term cannot be estimated. Use cluster= instead."
         )
-    if options.prevalent is not None and options.recruited == "groups":
+    if options.has_prevalent_cases and options.recruited == "groups":
         raise DataError(
             "recruited='groups' says that groups with an event before entry were excluded, but prevalent= says that "
             "such subjects are in the data. Leave out one of the two."

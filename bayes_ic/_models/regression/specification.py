@@ -32,9 +32,13 @@ class RegressionSpecification(Options):
     remedy: ClassVar[str] = f"{TRY_DEFAULT_KNOTS} Steps() assumes no shape."
 
     def describe(self, cohort: Cohort) -> RegressionDescription:
+        """Build the likelihood of these data, with the lines and notes that its result prints."""
         check_together(cohort, self)
-        nobody_turned_away = bool(self.prevalent and cohort.groups)
-        effects = RandomEffects(cohort, self.frailty, self.recruited or ("subjects" if nobody_turned_away else None))
+        recruited = self.recruited
+        if self.has_prevalent_cases and cohort.groups:
+            # An event before entry kept nobody out of the data, so entry did not select among the groups.
+            recruited = recruited or "subjects"
+        effects = RandomEffects(cohort, self.frailty, recruited)
         covariates = cohort.encoded()
         timing = TimeEffects.constant(covariates)
         if shapes := read_shapes(self.time_effects):
@@ -58,7 +62,8 @@ class RegressionSpecification(Options):
             regression=regression,
             outcomes=regression.scheme.outcomes(curves),
             groups=curves.term_groups,
-            ratio="ratio" if self.right_sides and self.ratio else self.ratio,
+            # A fraction's odds ratios share the column with the event's ratios, so its heading names neither kind.
+            ratio="ratio" if self.fraction_terms and self.ratio else self.ratio,
             meaning=self._meaning(),
             lines=lines + [line for component in regression.components for line in component.describe()],
             notes=notes,
@@ -69,10 +74,10 @@ class RegressionSpecification(Options):
         """The printed words on what the coefficients are."""
         sentences = []
         among = "the susceptible" if self.cure is not None else "the others"
-        if "prevalent" in self.right_sides:
+        if "prevalent" in self.fraction_terms:
             sentences.append("Coefficients of prevalent are log odds of an event before entry.")
         if self.cure is not None:
-            whom = ", among those without an event before entry" if self.prevalent else ""
+            whom = ", among those without an event before entry" if self.has_prevalent_cases else ""
             sentences.append(f"Coefficients of cure are log odds of being cured{whom}.")
         if not sentences:
             return f"Coefficients are {self.meaning}."

@@ -161,6 +161,23 @@ def test_a_perfect_test_and_no_prevalence_give_the_plain_fit(model, baseline):
         pd.testing.assert_frame_equal(found.survival(ROW, [0.5, 1]), wanted.survival(ROW, [0.5, 1]), atol=1e-4)
 
 
+def test_no_prevalence_goes_with_whole_groups_as_the_plain_fit_does():
+    rng = np.random.default_rng(1)
+    pair = np.repeat(np.arange(150), 2)
+    entry = rng.uniform(0, 1, 150)[pair]
+    wait = rng.exponential(np.exp(rng.normal(0, 1, 150))[pair])
+    left = entry + np.floor(4 * wait) / 4
+    twins = {"pair": pair, "entry": entry, "left": left, "right": left + 0.25}
+    model = functools.partial(
+        PH, "interval(left, right) ~ (1 | pair)", twins, entry="entry", baseline=bic.Exponential()
+    )
+    wanted = model(recruited="groups").fit()
+    for recruited in (None, "groups"):
+        assert_allclose(model(prevalent=0, recruited=recruited).fit().loglik, wanted.loglik, rtol=1e-7)
+    with pytest.raises(bic.DataError, match="such subjects are in the data"):
+        model(prevalent=0.1, recruited="groups")
+
+
 @pytest.mark.parametrize("baseline", [WEIBULL, bic.Steps()])
 def test_a_test_that_never_errs_is_estimated_as_perfect(baseline):
     tests = bic.simulate.imperfect_tests(100, sensitivity=1, specificity=1, jitter=0, seed=3)
