@@ -43,6 +43,13 @@ def test_effect_of_a_quadratic_is_the_sum_of_its_coefficients():
     assert fit.effect("age")["reference"].iloc[0] == pytest.approx(patients()["age"].median(), abs=0.1)
 
 
+@pytest.mark.parametrize("right", ["age * stage", "I(age**2) + age * stage"])
+def test_numbers_that_are_given_as_text_are_read_as_numbers(right):
+    fit = cox(right).fit()
+    wanted = fit.effect("age", [50, 62.5], reference=60, at={"stage": 1})
+    pd.testing.assert_frame_equal(fit.effect("age", ["50", "62.5"], reference="60", at={"stage": "1"}), wanted)
+
+
 def test_effect_through_a_spline_is_the_ratio_of_predicted_hazards():
     fit = cox("sex * bs(age, df=4)").fit()
     table = fit.effect("age", [50, 70], reference=60)

@@ -121,6 +121,7 @@ def _levels(predictor: LinearPredictor, name: str) -> list[Any] | None:
 
 
 def _percentiles(predictor: LinearPredictor, name: str, shares: Sequence[float]) -> list[float]:
+    """Return the distinct quantiles of a measurement: over subjects, or over rows if it changes with time."""
     cohort = predictor.solution.cohort
     column = cohort.table.frame[name]
     found = (
@@ -158,7 +159,8 @@ def _checked(predictor: LinearPredictor, name: str, values: object, argument: st
             f"The data have {name!r} from {column.min():g} to {column.max():g}, so the effect at "
             f"{listing(f'{number:g}' for number in numbers[outside])} is an extrapolation."
         )
-    return list(array)
+    # Text such as "50" becomes its number. Other values keep their type, so that 50 is not labelled 50.0.
+    return [pd.to_numeric(value) if isinstance(value, str) else value for value in array]
 
 
 def read_reference(predictor: LinearPredictor, variable: str, reference: object) -> Any:
