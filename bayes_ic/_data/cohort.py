@@ -333,11 +333,13 @@ class Cohort:
             )
         return np.repeat(np.arange(self.size), self.weights.astype(int))
 
-    def grouping(self, by: Grouping) -> tuple[Array, list[str]]:
+    def grouping(self, by: Grouping | None) -> tuple[Array, list[str]]:
         """Each subject's group, and the groups' labels, by a column of the model or by an array.
 
-        A measurement is divided at its tertiles.
+        A measurement is divided at its tertiles. With None, everybody is in one group whose label is empty.
         """
+        if by is None:
+            return np.zeros(self.size, int), [""]
         if isinstance(by, str):
             if by not in self.subjects.frame:
                 raise DataError(

@@ -94,6 +94,7 @@ class EquationFit(Fit):
         return self.plot_coef(ax, level=level)
 
     def _method(self) -> str:
+        """Return the printed sentences on how the estimate and its standard errors were found."""
         if isinstance(self._solution.estimate, Draws):
             errors = ERRORS[self._solution.description.problem.errors[0]]
             method = f"Quasi-posterior calibrated to {errors}, by {self._sampler()}"

@@ -103,6 +103,7 @@ class LikelihoodFit(Fit):
         return self._solution.remembered(("spread", level), lambda: spread.profile_limits(self._solution, level))
 
     def _baseline_table(self) -> tuple[str, pd.DataFrame | None]:
+        """Return the heading and the printed rows of `parameters()`, which omit a flexible baseline's weights."""
         subject = self._solution.description.curves.described_subject()
         parameters = self._solution.parameters
         shown = parameters.printed

@@ -121,7 +121,7 @@ def empirical_distribution(values: Array) -> Array:
 
 def plot(cohort: Cohort, values: Array, by: Grouping | None, ax: Panels | None) -> Drawn:
     """Plot how far each group's values are from uniform. `values` has a row repeated by its frequency."""
-    codes, labels = (np.zeros(cohort.size, int), [""]) if by is None else cohort.grouping(by)
+    codes, labels = cohort.grouping(by)
     codes = codes[cohort.expanded("loo_pit()")]
     panels = drawing.panels(ax, len(labels))
     for code, (label, panel) in enumerate(zip(labels, panels, strict=True)):

@@ -65,6 +65,10 @@ class PooledCurves(Predictions[pd.DataFrame]):
         self._complete_df = max(float(events) - coefficients, 1.0)
 
     def _predict(self, request: Request) -> pd.DataFrame:
+        """Make the requested prediction from each imputation's fit, and pool them by Rubin's rules.
+
+        A further column is kept if the fits agree on it, or if `_WIDEST` says how to combine it.
+        """
         request = request.with_default_level(0.95)
         first, *_ = predictions = [predict(fit, request) for fit in self.fits]
         if not all(first.labels.equals(each.labels) for each in predictions):
@@ -236,6 +240,7 @@ class Pooled(PooledCurves):
         return tables.results_table(self, level=level, digits=digits)
 
     def _as_table(self, level: float | None, digits: int) -> pd.DataFrame:
+        """Return the formatted coefficients and sample sizes, for `results_table`."""
         if self.coef.empty:
             raise DataError("These fits have no coefficients. Pass a pooled prediction to results_table().")
         level = 0.95 if level is None else level
@@ -245,6 +250,7 @@ class Pooled(PooledCurves):
         return pd.DataFrame(columns).fillna("")
 
     def _page(self) -> Page:
+        """Return what is printed: the pooled coefficients, with notes on their columns."""
         description = solution_of(self.fits[0]).description
         below = [
             description.meaning,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -130,15 +129,6 @@ class StatesFit(SurvivalFit):
         """Return the data's values for some numbered states, all repeated `repeats` times."""
         return np.tile(pd.Index(self._solution.description.states.values)[numbers].to_numpy(), repeats)
 
-    def _occupation(self, predictor: Predictor, times: Array, state: int | None) -> Array:
-        """Return probabilities with their limits, shaped (3, profiles, times, the pairs that begin in the state)."""
-        states = self._solution.description.states
-        return predictor.limits(
-            lambda thetas, profiles, _: states.occupation(thetas, profiles, predictor.start, times, state),
-            len(times),
-            "probability",
-        )
-
     def _by_pair(
         self, predictor: Predictor, name: str, at: Array, limits: Array, pairs: Array, **ends: int
     ) -> Prediction:
@@ -166,9 +156,16 @@ class StatesFit(SurvivalFit):
             description.cohort.total,
         )
 
-    def _given(self, newdata: Data | None, start: ArrayLike | None, level: float, *history: Any) -> Prognosis:
-        """Return the prognosis from a `history`, which is `from_state`, `healthy_at` and `ill_at`."""
-        from_state, healthy_at, ill_at = history
+    def _prognosis_given(
+        self,
+        newdata: Data | None,
+        start: ArrayLike | None,
+        level: float,
+        from_state: object,
+        healthy_at: ArrayLike | None,
+        ill_at: ArrayLike | None,
+    ) -> Prognosis:
+        """Return the prognosis from what the user knows of the subject. Most models take only `from_state`."""
         if healthy_at is not None or ill_at is not None:
             raise DataError("Only IllnessDeath predicts from healthy_at= or ill_at=. Pass start= and from_state=.")
         return self._prognosis(newdata, start, level, self._state_number(from_state))
@@ -215,7 +212,7 @@ class StatesFit(SurvivalFit):
         if state is not None and state not in description.transient:
             raise DataError(f"from_state={from_state!r} is absorbing, so nobody survives in it. Pass another state.")
         if (state is not None or has_history) and of in (None, "overall"):
-            prognosis = self._given(newdata, start, level, from_state, healthy_at, ill_at)
+            prognosis = self._prognosis_given(newdata, start, level, from_state, healthy_at, ill_at)
             predictor = prognosis.predictor
             predictor.view = NotAbsorbed(prognosis)
             at = predictor.times(times)
@@ -266,7 +263,7 @@ class StatesFit(SurvivalFit):
         predictor.population = predictor.profiles.population  # each row has its own state at the start
         if predictor.weighs_condition:  # those in each state at the start are a different mix
             sources = dict.fromkeys(states.pairs[:, 0].tolist())
-            parts = [self._occupation(self._predictor(newdata, "overall", start, level, k), at, k) for k in sources]
+            parts = [self._prognosis(newdata, start, level, source).probabilities(at) for source in sources]
             limits = np.concatenate(parts, axis=-1)
         else:
             limits = predictor.limits(
@@ -319,7 +316,7 @@ class StatesFit(SurvivalFit):
         [0.5, 0.3, 0.2]
         >>> overdue = fit.occupation({"sex": 0}, times=[5, 10], healthy_at=2, start=5)
         """
-        prognosis = self._given(newdata, start, level, from_state, healthy_at, ill_at)
+        prognosis = self._prognosis_given(newdata, start, level, from_state, healthy_at, ill_at)
         later_state = self._state_number(from_state) not in (None, self._solution.description.states.initial)
         at = prognosis.predictor.times(times, later_state or healthy_at is not None or ill_at is not None)
         return self._by_pair(prognosis.predictor, "time", at, prognosis.probabilities(at), prognosis.pairs, state=1)
@@ -359,7 +356,7 @@ class StatesFit(SurvivalFit):
         >>> fit = bic.IllnessDeath("illness_death(left, right, time, dead) ~ sex", data).fit()
         >>> years = fit.time_in_state({"sex": 0}, horizon=10)
         """
-        prognosis = self._given(newdata, start, level, from_state, healthy_at, ill_at)
+        prognosis = self._prognosis_given(newdata, start, level, from_state, healthy_at, ill_at)
         predictor = prognosis.predictor
         horizons = lifetime.read_horizons("horizon", predictor.last if horizon is None else horizon)
         if np.isfinite(horizons).all():
@@ -375,6 +372,7 @@ class StatesFit(SurvivalFit):
         return times if reported[:, shown].all() else times.take(np.resize(reported[:, shown], len(times.labels)))
 
     def _plot(self, ax: Axes | None, level: float, of: str | None, npmle: bool, counts: bool, by: str | None) -> Axes:
+        """Draw `plot()`: all the states by default, or survival curves if any of their options is given."""
         if of is None and by is None and not (npmle or counts):
             return self._overview(ax, level)
         return super()._plot(ax, level, of or "overall", npmle, counts, by)

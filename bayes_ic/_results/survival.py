@@ -330,6 +330,7 @@ class SurvivalFit(LikelihoodFit):
         return self._contrast(contrast, of, state)
 
     def _contrast(self, contrast: Callable[..., Prediction], of: str | None, state: object) -> Prediction:
+        """Call `contrasts.standardised`, whose other arguments are bound. Competing risks call it for each cause."""
         return contrast(of, state=state)
 
     def plot_survival(

@@ -48,6 +48,10 @@ class QuasiNewton(Node):
         into.add_block((0, len(theta)), (0, len(theta)), hessian / 2)
 
     def _hessian(self, theta: Array, gradient: Array) -> Array:
+        """Return the BFGS update of the last Hessian, or else the first batch's Hessian scaled to the sample.
+
+        The update needs a step that is not too long, and along which the log-likelihood is concave.
+        """
         if self._last is not None:
             last_theta, last_gradient, hessian = self._last
             step = theta - last_theta

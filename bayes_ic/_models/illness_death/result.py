@@ -48,22 +48,30 @@ class IllnessDeathFit(StatesFit):
     _scoring = IllnessDeathScoring
 
     def _prognosis(self, newdata: Data | None, start: ArrayLike | None, level: float, state: int | None) -> Prognosis:
+        """Return the prognosis, whose integrals are also split at the knots of a clock that is reset at `start`."""
         prognosis = super()._prognosis(newdata, start, level, state)
         predictor = prognosis.predictor
         process = self._solution.description.outcomes.process
         predictor.breaks = np.union1d(predictor.breaks, process.breaks_after([predictor.start]))
         return prognosis
 
-    def _given(self, newdata: Data | None, start: ArrayLike | None, level: float, *history: Any) -> Prognosis:
-        from_state, healthy_at, ill_at = history
+    def _prognosis_given(
+        self,
+        newdata: Data | None,
+        start: ArrayLike | None,
+        level: float,
+        from_state: object,
+        healthy_at: ArrayLike | None,
+        ill_at: ArrayLike | None,
+    ) -> Prognosis:
+        """Return the prognosis from `from_state`, or from the times last seen healthy and first seen ill."""
         if healthy_at is None and ill_at is None:
-            return super()._given(newdata, start, level, *history)
+            return self._prognosis(newdata, start, level, self._state_number(from_state))
         process = self._solution.description.outcomes.process
-        return self._after(
-            read_history(process, healthy_at, ill_at, start, self._state_number(from_state)), newdata, level
-        )
+        history = read_history(process, healthy_at, ill_at, start, self._state_number(from_state))
+        return self._prognosis_after(history, newdata, level)
 
-    def _after(self, history: History, newdata: Data | None, level: float) -> Prognosis:
+    def _prognosis_after(self, history: History, newdata: Data | None, level: float) -> Prognosis:
         """Return the prognosis from a history. In an average, each case counts by its probability of that history."""
         prognosis = self._prognosis(newdata, history.start, level, None if history.ill_at is None else 1)
         predictor = prognosis.predictor
@@ -110,7 +118,7 @@ class IllnessDeathFit(StatesFit):
             history = History(process, prognosis.predictor.start, None, prognosis.predictor.start)
         else:
             history = read_history(process, healthy_at, None, start, None)
-            prognosis = self._after(history, newdata, level)
+            prognosis = self._prognosis_after(history, newdata, level)
         at = lifetime.incidence_times(prognosis, times, refuse_earlier=healthy_at is not None)
         limits, extrapolated = lifetime.incidences(prognosis, history.ever_ill, at, process.hazards[:2])
         return lifetime.with_extrapolated(prognosis.predictor.labelled(limits, time=at), extrapolated)
@@ -178,9 +186,7 @@ class IllnessDeathFit(StatesFit):
             "Kaplan-Meier",
             legend=by is None,
         )
-        codes, labels = (
-            (np.zeros(description.cohort.size, int), [""]) if by is None else description.cohort.grouping(by)
-        )
+        codes, labels = description.cohort.grouping(by)
         histories = description.cohort.histories.take(rows)
         schedule = BorrowedSchedule(description.outcomes.nonparametric(), description.cohort.weights)
         replicated_end = np.minimum(replicates["death_time"], schedule.ends(rows, len(thetas), rng))

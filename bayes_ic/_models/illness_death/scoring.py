@@ -15,8 +15,7 @@ import pandas as pd
 
 from ..._data.responses.histories import Histories
 from ..._hazards.profiles import Profiles
-from ..._hazards.stretches import Stretches
-from ..._hazards.views import HazardView, View
+from ..._hazards.views import View
 from ..._helpers.common import TIE, check_choice
 from ..._helpers.types import Array
 from ..._inference.autodiff.log_likelihood import Terms
@@ -31,7 +30,7 @@ from ..._results.validation.scoring import (
     known_by_bounds,
     with_subjects,
 )
-from ..competing.process import Exits, Subdistribution
+from ..competing.process import Subdistribution
 from .process import TRANSITIONS
 
 _TARGETS = ("illness", "progression_free", "overall")
@@ -46,8 +45,9 @@ class IllnessDeathScoring(Scoring):
     """Unseen illness leaves the two kinds of death hard to tell apart, so splines in them would bias the AUC."""
 
     def targets(self, of: object) -> list[Target]:
-        check_choice("of", "illness" if of == "0->1" else of, (*_TARGETS, None))
-        return list(_TARGETS) if of is None else ["illness" if of == "0->1" else str(of)]
+        of = "illness" if of == "0->1" else of
+        check_choice("of", of, (*_TARGETS, None))
+        return list(_TARGETS) if of is None else [str(of)]
 
     def visits(self, records: Histories, target: Target) -> Array:
         return records.time if target == "overall" else super().visits(records, target)
@@ -73,9 +73,7 @@ class IllnessDeathScoring(Scoring):
     @functools.cached_property
     def _illness(self) -> View:
         """The time of illness, which is infinite if death comes first."""
-        last = float(self.description.cohort.histories.time.max())
-        views = [HazardView(self.curves.hazards[name], last) for name in TRANSITIONS[:2]]
-        return Subdistribution(Exits(Stretches(views, self.curves.first, last), list(TRANSITIONS[:2])), 0)
+        return Subdistribution(self.description.outcomes.process.exits, cause=0)
 
     def log_event_free(self, profiles: Profiles, entry: Array, target: Target, time: float) -> BySubject:
         if target == "overall":

@@ -44,6 +44,10 @@ class Sieve(Baseline):
         return self.scale == 1 and self.rate in (1 / 3, 2 / 5)
 
     def _resolve(self, sample: BaselineSample) -> BaselineCurve:
+        """Return about scale * n^rate constant pieces, each with an equal number of support points.
+
+        They are then refined to follow the events, except in a fit that was saved in the first file format.
+        """
         points, _ = sample.times()
         low, high = sample.limits()
         per_piece = math.ceil(len(points) / (self.scale * sample.weights.sum() ** self.rate))

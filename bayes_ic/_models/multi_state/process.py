@@ -145,19 +145,16 @@ class Absorption(FirstOf):
         self.chain = chain
         self.cost = chain.graph.size**2 + len(self.views)
 
-    def _occupation(self, thetas: Array, profiles: Profiles, start: Times, times: Times) -> Array:
-        return self.chain.occupation(thetas, profiles, start, times, None)
-
     def cumulative(self, thetas: Array, profiles: Profiles, start: Times, times: Times) -> Array:
         """Return minus the log probability of not being absorbed by each time."""
-        occupation = self._occupation(thetas, profiles, start, times)
+        occupation = self.chain.occupation(thetas, profiles, start, times, state=None)
         absorbing = self.chain.graph.absorbing
         with np.errstate(divide="ignore"):
             return np.log1p(occupation @ absorbing / (occupation @ ~absorbing))
 
     def rate(self, thetas: Array, profiles: Profiles, start: Times, times: Times) -> Array:
         """Return the hazard of absorption: the flow into absorbing states, over the probability of being in none."""
-        occupation = self._occupation(thetas, profiles, start, times)
+        occupation = self.chain.occupation(thetas, profiles, start, times, state=None)
         graph = self.chain.graph
         flows = [
             occupation[..., source] * view.rate(thetas, profiles, start, times) * graph.absorbing[target]

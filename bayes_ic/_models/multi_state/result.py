@@ -64,6 +64,7 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
     _solution: Solution[MultiStateDescription]
 
     def _parameter_table(self, level: float) -> pd.DataFrame:
+        """Return `parameters()`, whose last rows are any probabilities of misclassification and of first states."""
         table = super()._parameter_table(level)
         readings = self._solution.description.outcomes.readings
         if readings.blocks:  # their limits are formed on the logit scale, so that they stay below 1
@@ -235,7 +236,7 @@ class MultiStateFit(StatesFit, VaryingEffectsFit):
         fractional = (cohort.weights % 1).any()  # each subject is then replicated once, and counts by its weight
         rows = np.arange(cohort.size) if fractional else cohort.expanded("A predictive check")
         weights = cohort.weights if fractional else np.ones(len(rows))
-        codes, labels = (np.zeros(cohort.size, int), [""]) if by is None else cohort.grouping(by)
+        codes, labels = cohort.grouping(by)
         schedule = draws.Schedule(description.outcomes.visits, rows, rng, codes[rows])
         if times is None:
             times = np.linspace(schedule.time.min(), np.quantile(schedule.time[schedule.last], 0.9), 21)[1:]

@@ -34,6 +34,7 @@ class PairwiseFit(EquationFit):
     """
 
     def _report(self) -> list[str]:
+        """Return the printed line on the pairs of subjects and their weights."""
         report = self.report
         return [
             f"{report['ordered_pairs']:,} pairs ({report['ordered_share']:.0%}) have a certain order; the largest "

@@ -62,7 +62,7 @@ class InfluenceValues:
                 "curve='spline'."
             )
         self.curve = curve or ("npmle" if self.sample.is_exact else "piecewise")
-        self._first, self._last = self._usable_range()
+        self._first_usable, self._last_usable = self._usable_range()
         self.times = self._read_times(times) if horizon is None else self._read_horizon(horizon)
 
     def _usable_range(self) -> tuple[float, float]:
@@ -81,13 +81,14 @@ class InfluenceValues:
         return float(max(firsts)), float(min(lasts))
 
     def _read_horizon(self, value: float) -> Array:
+        """Return the user's horizon as an array of one time, checked against the usable range."""
         horizon = read_time("horizon", value)
-        too_early = horizon < self._first or (horizon == self._first and self.curve == "npmle")
-        if too_early or horizon > self._last * (1 + TIE):
+        too_early = horizon < self._first_usable or (horizon == self._first_usable and self.curve == "npmle")
+        if too_early or horizon > self._last_usable * (1 + TIE):
             fault = "leaves no event before it" if too_early else "is past the data"
             raise DataError(
-                f"horizon={horizon:g} {fault}. The usable range is from {self._first:g}, when the first event was "
-                f"seen, to {self._last:g}, the end of follow-up."
+                f"horizon={horizon:g} {fault}. The usable range is from {self._first_usable:g}, when the first event "
+                f"was seen, to {self._last_usable:g}, the end of follow-up."
             )
         return np.array([horizon])
 
@@ -95,20 +96,22 @@ class InfluenceValues:
         """Return quantiles of the times at which events of the cause were seen, within the usable range."""
         wanted = self.sample.take(self.sample.kinds == WANTED)
         times = np.quantile(wanted.intervals.right, _DEFAULT_SHARES, weights=wanted.weights, method="inverted_cdf")
-        return list(np.unique(times.clip(self._first, self._last)).tolist())
+        return list(np.unique(times.clip(self._first_usable, self._last_usable)).tolist())
 
     def _read_times(self, value: ArrayLike | None) -> Array:
+        """Return the user's times, sorted and checked, or else the default ones."""
         if value is None:
             return np.array(self.cohort.choices.recall("times", self._default_times))
         times = np.unique(read_times("times", value))
-        if (unusable := (times < self._first * (1 - TIE)) | (times > self._last * (1 + TIE))).any():
+        if (unusable := (times < self._first_usable * (1 - TIE)) | (times > self._last_usable * (1 + TIE))).any():
             raise DataError(
                 f"At time {listing(times[unusable])} no event of cause {self.cause!r} had been seen, or follow-up had "
-                f"ended. Pass times= from {self._first:g} up to {self._last:g}."
+                f"ended. Pass times= from {self._first_usable:g} up to {self._last_usable:g}."
             )
         return times
 
     def _of_stratum(self, sample: Sample) -> Influence:
+        """Return a stratum's pseudo-values: of the incidence at the times, or of its mean up to them."""
         averaged = self.quantity != "cumulative_incidence"
         if self.curve == "npmle":
             return influence.aalen_johansen(sample, self.times * (1 if averaged else 1 + TIE), averaged)

@@ -59,6 +59,7 @@ class PseudoFit(EquationFit):
     _scoring = PseudoScoring
 
     def _report(self) -> list[str]:
+        """Return the printed line on the working correlation between times, if one was estimated."""
         description = self._solution.description
         if len(description.times) == 1 or description.problem.correlation == "independence":
             return []

@@ -87,6 +87,7 @@ def _checked(name: str, value: object) -> float | Prior | None:
 
 
 def _highest(value: float | Prior | None) -> float:
+    """Return the largest value that an accuracy can take, whether it is fixed, has a prior or is free (None)."""
     if isinstance(value, Prior):
         return value._law().high
     return 1.0 if value is None else value

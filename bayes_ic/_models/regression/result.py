@@ -66,11 +66,13 @@ class RegressionFit(OneEventFit):
         return super().se.mask(self._at_zero)
 
     def _combined(self, matrix: Array, index: pd.Index, level: float, value: float = 0.0) -> pd.DataFrame:
+        """The table of linear combinations, with no values for those that involve a fraction estimated at zero."""
         table = super()._combined(matrix, index, level, value)
         table[matrix[:, self._at_zero].any(axis=1)] = np.nan
         return table
 
     def _text(self) -> tuple[str, list[str], list[str]]:
+        """The printed title and the lines above and below the table, with a note on each fraction estimated at zero."""
         title, above, below = super()._text()
         for part in self._parts_at_zero:
             below.append(
@@ -96,14 +98,22 @@ class RegressionFit(OneEventFit):
         return table
 
     def _baseline_table(self) -> tuple[str, pd.DataFrame | None]:
+        """The heading and the table of parameters that are printed below the coefficients.
+
+        The rows are any spreads, any estimated sensitivity or specificity, and a parametric baseline's parameters. The
+        inherited heading is replaced if there is such an accuracy to mention.
+        """
         heading, table = super()._baseline_table()
         parameters = self._solution.parameters
-        if table is None or not parameters.probabilities:
+        accuracies = parameters.probabilities
+        if table is None or not accuracies:
             return heading, table
-        parts = ["spread between groups"] * bool(parameters.spreads) + ["accuracy of the test"]
-        if len(table) > len(parameters.leading_names):
-            parts.append(f"baseline, {self._solution.description.curves.described_subject()}".removesuffix(", "))
-        return f"The {', and the '.join(parts)}:", table
+        contents = ["spread between groups"] if parameters.spreads else []
+        contents.append("accuracy of the test")
+        if len(table) > len(parameters.spreads) + len(accuracies):
+            subject = self._solution.description.curves.described_subject()
+            contents.append(f"baseline, {subject}" if subject else "baseline")
+        return f"The {', and the '.join(contents)}:", table
 
     @prediction
     def cure_fraction(self, newdata: Data | None = None, *, level: float = 0.95) -> Prediction:

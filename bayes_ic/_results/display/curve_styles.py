@@ -12,7 +12,7 @@ from ..._data.cohort import Cohort
 from ..._hazards.profiles import Profiles
 from ..._helpers.common import DataError
 from ..._helpers.types import Array
-from ..predict.contrasts import MOST_VALUES
+from ..effects.covariate_effects import MOST_LEVELS
 
 EVERYBODY = "Sample average"
 _MOST_CURVES = 20
@@ -36,7 +36,7 @@ def _categories(cohort: Cohort, values: Mapping[str, object]) -> dict[str, tuple
     for name, value in values.items():
         if name in cohort.covariates + cohort.strata_names:
             codes, levels = pd.factorize(cohort.table.frame[name], sort=True)
-            if value in list(levels) and (len(levels) <= MOST_VALUES or levels.dtype.kind not in "iuf"):
+            if value in list(levels) and (len(levels) <= MOST_LEVELS or levels.dtype.kind not in "iuf"):
                 place = list(levels).index(value)
                 categories[name] = place, cohort.episodes.subject[codes[cohort.episodes.row] == place]
     return categories

@@ -17,6 +17,7 @@ from ..._helpers.types import Array, Axes, Drawn, Grouping, Line, Panels
 from ..._nonparametric.counts import write_counts
 from ..checks import draws as checks
 from ..description import SurvivalDescription
+from ..effects.covariate_effects import MOST_LEVELS
 from ..predict import contrasts
 from ..predict.predictor import Predictor
 from ..solution import Solution
@@ -32,17 +33,13 @@ _LABELS = {
 _MOST_INTERVALS = 400
 
 
-def _label(kind: str, predictor: Predictor) -> str:
-    """Return the label of the vertical axis for a kind of curve."""
-    event_by = predictor.view.event_by
-    return _LABELS[kind] if event_by is None else f"{_LABELS[kind]}, given an event by {event_by:g}"
-
-
 def _curve_axes(ax: Axes | None, cohort: Cohort, predictor: Predictor, kind: str, title: str | None = None) -> Axes:
     """Return labelled axes for a kind of curve. One that has a clock of its own is not on the study's time axis."""
+    event_by = predictor.view.event_by
+    label = _LABELS[kind] if event_by is None else f"{_LABELS[kind]}, given an event by {event_by:g}"
     if clock := predictor.view.clock:
-        return drawing.axes(ax, clock.capitalize(), _label(kind, predictor), title)
-    return drawing.time_axes(ax, cohort.time_name, _label(kind, predictor), title)
+        return drawing.axes(ax, clock.capitalize(), label, title)
+    return drawing.time_axes(ax, cohort.time_name, label, title)
 
 
 def _hazard_top(curves: Array, truncated: bool) -> float:
@@ -113,10 +110,10 @@ def curves(
 def _overview_covariate(solution: Solution[SurvivalDescription], by: str | None) -> tuple[str | None, list[object]]:
     """Return the covariate `by`, or else the first with few values, and its values. With none, one blank value."""
     values = {name: contrasts.few_values(solution, name) or [] for name in solution.description.curves.predictors}
-    usable = [name for name in values if 0 < len(values[name]) <= contrasts.MOST_VALUES]
+    usable = [name for name in values if 0 < len(values[name]) <= MOST_LEVELS]
     if by is not None and (not isinstance(by, str) or by not in usable):
         raise DataError(
-            f"by must name a covariate of at most {contrasts.MOST_VALUES} values: "
+            f"by must name a covariate of at most {MOST_LEVELS} values: "
             f"{listing(usable) or 'there is none'}. For any other covariate, use plot_survival(newdata)."
         )
     if not usable:
@@ -189,7 +186,7 @@ def intervals(cohort: Cohort, by: Grouping | None, ax: Axes | None) -> Axes:
     observed = cohort.outcome
     if not isinstance(observed, Intervals):
         raise DataError("This plot needs data with one event for each subject. Use plot_ppc().")
-    codes, labels = (np.zeros(cohort.size, int), [""]) if by is None else cohort.grouping(by)
+    codes, labels = cohort.grouping(by)
     order = np.lexsort((observed.left, observed.right, codes))
     order = order[np.unique(np.linspace(0, len(order) - 1, _MOST_INTERVALS).astype(int))]
     shown = f"{cohort.size:,}" if len(order) == cohort.size else f"{len(order):,} of {cohort.size:,}"
@@ -287,7 +284,7 @@ def against_npmle(
     from ..._nonparametric.npmle import TurnbullCurve
 
     cohort = solution.cohort
-    codes, labels = (np.zeros(cohort.size, int), [""]) if by is None else cohort.grouping(by)
+    codes, labels = cohort.grouping(by)
     end = observed.last
     grid = np.linspace(observed.entry.min(), end, 150)
     panels = list(ax) if isinstance(ax, Sequence) else [ax] * len(labels)
@@ -316,7 +313,7 @@ def predictive(
     solution: Solution[SurvivalDescription], by: Grouping | None, ax: Panels | None, rng: np.random.Generator
 ) -> Drawn:
     """Plot replicated survival curves against the NPMLE. Each group has a panel if `ax` holds one for each."""
-    groups = 1 if by is None else len(solution.cohort.grouping(by)[1])
+    groups = len(solution.cohort.grouping(by)[1])
     separate = groups > 1 and np.size(np.asarray(ax, object)) >= groups
     rows, thetas, outcomes = replicates(solution, rng)
     panels = [

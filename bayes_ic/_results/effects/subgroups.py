@@ -316,6 +316,7 @@ class _Comparison:
         self.codes = groups.codes(by)
 
     def _with_value(self, rows: pd.DataFrame, value: object) -> pd.DataFrame:
+        """Return the rows with the variable set to a value, and its interactions with the subgroups recomputed."""
         rows = rows.assign(**{self.variable: value})
         for interaction in self.interactions:
             rows = rows.assign(**interaction.columns(rows[self.variable], rows[self.groups.name]))

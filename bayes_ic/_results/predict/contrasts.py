@@ -29,48 +29,51 @@ from ..._helpers.common import (
 )
 from ..._helpers.types import Array, ArrayLike
 from ..description import SurvivalDescription
+from ..effects.covariate_effects import distinct_values
 from ..intervals import rubin
 from ..intervals.uncertainty import Uncertainty, sampling_variance
 from ..solution import Solution
 from .prediction import Prediction, row_values
 from .predictor import Predictor
 
-MOST_VALUES = 8
 _ANGLES = 721
 
 Probability = Callable[[Predictor, Array, Profiles, Array], Array]
 """From a predictor, `thetas`, profiles and times, to probabilities shaped (draws, profiles, times)."""
 
-_samples: contextvars.ContextVar[dict[object, Profiles] | None] = contextvars.ContextVar("samples", default=None)
+_sample_cache: contextvars.ContextVar[dict[object, Profiles] | None] = contextvars.ContextVar("samples", default=None)
+"""The results of `_sample_with_value` so far, inside `sharing_samples`. Outside it is None, and nothing is kept."""
 
 
 @contextlib.contextmanager
 def sharing_samples() -> Iterator[None]:
     """A context in which fits of one model encode the sample once for each value. That is most of a contrast's work."""
-    token = _samples.set({} if _samples.get() is None else _samples.get())
+    outer = _sample_cache.get()
+    token = _sample_cache.set({} if outer is None else outer)
     try:
         yield
     finally:
-        _samples.reset(token)
+        _sample_cache.reset(token)
 
 
-def _everyone_at(curves: Curves, variable: str, value: object, start: float | None) -> Profiles:
-    shared = _samples.get()
-    if shared is None:
+def _sample_with_value(curves: Curves, variable: str, value: object, start: float | None) -> Profiles:
+    """Return the covariates of the sample's subjects, with `variable` set to `value` for all of them."""
+    cache = _sample_cache.get()
+    if cache is None:
         return curves.everyone_at(variable, value, start)
     key = curves, variable, repr(value), start
-    if key not in shared:
-        shared[key] = curves.everyone_at(variable, value, start)
-    return shared[key]
+    if key not in cache:
+        cache[key] = curves.everyone_at(variable, value, start)
+    return cache[key]
 
 
 def few_values(solution: Solution[SurvivalDescription], variable: str) -> list[object] | None:
     """Return a covariate's distinct values in order, the reference level first, or None if it is a measurement."""
-    column = solution.cohort.table.frame[variable]
-    if column.dtype.kind in "iuf" and column.nunique() > MOST_VALUES:
+    levels = distinct_values(solution.cohort.table.frame[variable], is_category=False)
+    if levels is None:
         return None
     contrasted = members_of(variable, solution.description.groups)
-    levels = pd.factorize(column, sort=True)[1]
+    # The reference level is the one that has no column "[T.level]" of its own.
     return sorted(levels, key=lambda level: any(name.endswith(f"[T.{level}]") for name in contrasted))
 
 
@@ -152,7 +155,7 @@ def standardised(
         state, curve = _occupation(solution.description, state, of, q)
         of = "overall"
     start = None if start is None else read_time("start", start)
-    samples = (_everyone_at(solution.description.curves, variable, value, start) for value in values)
+    samples = (_sample_with_value(solution.description.curves, variable, value, start) for value in values)
     predictors = [Predictor(solution, sample, of, start, level) for sample in samples]
     first = predictors[0]
     ratio = scale == "ratio"

@@ -39,6 +39,10 @@ class Predictor:
     Its methods give arrays shaped (3, profiles, values): the estimate, and its lower and upper confidence limits.
     Averaged profiles count as one. `thetas` is shaped (draws, parameters). `last` is the last observed time, and
     `breaks` holds the times at which the hazard is not smooth.
+
+    `_at_risk` gives the probability of the condition, and `_event_free` that of no event of any kind. `_selected` says
+    that the condition holds for only some cases even at the earliest entry, as that of falling ill does. `_groups` is
+    the quadrature over the random effects of new groups, or None if there are none to average over.
     """
 
     def __init__(
@@ -117,6 +121,7 @@ class Predictor:
         return times
 
     def _check_planned(self, noun: str, times: Array) -> None:
+        """Refuse times after the planned end of follow-up, which only a model of dropout has. `noun` names them."""
         end = self.view.planned_end
         if len(later := times[times > end * (1 + TIE)]):
             raise DataError(

@@ -124,6 +124,7 @@ class Assessment:
         return np.maximum(-self.predictions.log_event_free[:, position, column], 0)
 
     def _log_score(self, whose: str) -> Measure:
+        """Return the mean log probability of the records, and warn of impossible ones. `whose` names the model."""
         log_probability = self.predictions.log_probability
         if (impossible := np.isneginf(log_probability)).any():
             warn(

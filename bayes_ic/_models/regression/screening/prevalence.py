@@ -40,6 +40,7 @@ def _log_incident(xp: Namespace, log_odds: Tensor) -> Tensor:
 
 
 def _log_either(xp: Namespace, log_odds: Tensor, log_survival: Tensor) -> Tensor:
+    """log(p + (1 - p) (1 - S)): the event came before entry, or between entry and the first examination."""
     return xp.log(-xp.expm1(_log_incident(xp, log_odds) + log_survival))
 
 
@@ -127,6 +128,7 @@ class EstimatedPrevalence(Fraction, Prevalence):
             )
 
     def _determined(self, curves: Curves) -> bool:
+        """Whether an examination at entry, or the user's prior, tells prevalent cases from early events."""
         return self.examined or self.part.coefficients.start in curves.parameters.given
 
     def cautions(self, curves: Curves, theta: Array) -> list[str]:

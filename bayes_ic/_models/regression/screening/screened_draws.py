@@ -135,6 +135,11 @@ class GapOutcomes(Outcomes):
         return {self.name: np.hstack([self._completed(thetas, rng, batch) for batch in self._batches(thetas, rows)])}
 
     def _completed(self, thetas: Array, rng: np.random.Generator, rows: Array) -> Array:
+        """Draw event times given the test results, shaped (draws, rows).
+
+        First one of the gaps between a subject's tests is drawn, by its posterior probability. Then a time within it
+        is drawn, by inverting the cumulative hazard.
+        """
         owner, gaps = self.gaps.of_subjects(rows)
         starts = np.flatnonzero(np.diff(owner, prepend=-1))
         shares = shares_within_subject(self._weights(thetas, gaps, starts), starts)

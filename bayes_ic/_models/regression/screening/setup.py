@@ -110,6 +110,7 @@ class ScreeningOptions:
 
 
 def _prevalence(cohort: Cohort, outcome: Screened, share: str | float | None, part: Part | None) -> Prevalence | None:
+    """Return the model of prevalent cases: estimated by a `part`, fixed at `share`, or None without either."""
     if part is not None:
         return EstimatedPrevalence(cohort, part, outcome)
     if share is None:
