@@ -44,7 +44,8 @@ CONTENTS = {
     "README": {
         "Recipes": docs("recipes/progression recipes/screening recipes/serosurvey recipes/multicentre"),
         "An analysis": docs(
-            "data missing-covariates models priors checks effects predictions validation reporting saved-fits"
+            "data missing-covariates models priors checks effects predictions sensitivity validation reporting "
+            "saved-fits"
         ),
         "Going further": ["models/README", "notebooks/README", *docs("pymc studies")],
         "Look up": [

@@ -116,6 +116,13 @@ def test_values_may_be_objects_and_the_models_may_differ_in_kind():
     assert grid.results_table(of=lambda fit: fit.contrast("treatment", horizon=36)).shape == (2, 1)
 
 
+def test_a_model_of_several_times_names_its_parts_and_plots_the_time_that_is_asked_for():
+    grid = bic.sensitivity(lambda name: zoo.model(name), name=["illness_smooth", "illness_reset"])
+    assert "Hazard ratio (1->2), z" in repr(grid)
+    times, curve = grid.plot_survival({"z": 0}, of="overall").lines[0].get_data()
+    assert_allclose(curve, grid.fits["illness_smooth"].survival({"z": 0}, times, of="overall")["estimate"])
+
+
 def test_a_saved_grid_opens_with_its_fits_and_says_that_it_cannot_refit(priors, tmp_path):
     priors.save(tmp_path / "grid.nc")
     loaded = bic.load(tmp_path / "grid.nc")

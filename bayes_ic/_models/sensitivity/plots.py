@@ -102,7 +102,7 @@ def _draw(axes: Axes, followed: Quantities, keys: Sequence[Key], row: int, colou
 def _assumed(grid: Grid, position: int) -> str:
     """Return the label of one of the grid's axes."""
     axis = grid.axes[position]
-    name = "Kendall's tau" if grid.of_copulas else axis.keyword
+    name = "Kendall's tau" if grid.of_copulas and not axis.level else axis.keyword
     by = grid.description.specification.keywords.get("by")
     levels = [f", {by} = {as_text(level)}" if by else f", {as_text(level)}" for level in axis.level]
     return drawing.plain(f"Assumed {name}{''.join(levels)}")
@@ -124,14 +124,16 @@ def _map(axes: Axes, followed: Quantities, keys: Sequence[Key], row: int, levels
     drawing.axes(axes, _assumed(grid, across), _assumed(grid, up))
     for marker, failed in ((".", False), ("x", True)):
         points = np.array([(key[across], key[up]) for key in keys if (key in grid.unconverged) == failed])
-        axes.plot(*points.reshape(-1, 2).T, marker, color="0.2", markersize=7 if failed else 3, clip_on=False)
+        axes.plot(
+            *points.reshape(-1, 2).T, marker, color="0.2", markersize=7 if failed else 3, clip_on=False, in_layout=False
+        )
     x, y = (np.unique([key[k] for key in keys]) for k in (across, up))
     if min(len(x), len(y)) < 2:
         return None
     estimate, lower, upper = np.ma.masked_invalid(followed.at(keys)[:, row].reshape(len(x), len(y), 3).T)
     scale: Any = np.ma.log if quantity.ratio and quantity.null > 0 else np.positive
     null = scale(quantity.null)
-    reach = 1.25 * np.abs(scale(levels) - null).max()
+    reach = 1.7 * np.abs(scale(levels) - null).max()
     norm = colors.Normalize(null - reach, null + reach)
     shades = colormaps["RdBu_r"](norm(scale((levels[1:] + levels[:-1]) / 2)))
     filled = axes.contourf(x, y, estimate, levels, colors=shades)
@@ -235,7 +237,7 @@ def _reference(grid: Grid) -> Key:
     raise DataError(no_independence if grid.of_copulas else NOTHING_CONVERGED)
 
 
-def survival_ranges(grid: Grid, newdata: Data | None, ax: Panels | None, until: float | None) -> Drawn:
+def survival_ranges(grid: Grid, newdata: Data | None, ax: Panels | None, until: float | None, of: str | None) -> Drawn:
     """Draw a column of panels for each row of new data, and a row of panels for each copula, if there are any.
 
     The rows of new data share a panel if the caller's axes are too few to part them, or if they are very many.
@@ -248,11 +250,11 @@ def survival_ranges(grid: Grid, newdata: Data | None, ax: Panels | None, until: 
         raise DataError("These fits have no survival curves. Use plot().")
     cohort = fit._solution.cohort
     styles = of_profiles(cohort, fit._solution.description.curves.profiles(newdata))
-    predictor = fit._predictor(newdata, None, None, grid.level)
+    predictor = fit._predictor(newdata, of, None, grid.level)
     times = np.linspace(predictor.start, predictor.end(until), 101)
 
     def curves(fit: Any) -> Array:
-        return fit.survival(newdata, times)["estimate"].to_numpy().reshape(len(styles), -1)
+        return fit.survival(newdata, times, of=of)["estimate"].to_numpy().reshape(len(styles), -1)
 
     centre = curves(fit)
     if left_out := [key for key in grid.keys if grid.at(key) is None]:

@@ -139,9 +139,8 @@ def coefficients(grid: Grid, keys: Sequence[Coefficient], level: float) -> Quant
                 f"{term!r} has a {measure} in some fits and a {others[0]} in others. To compare them, pass of=, such "
                 "as lambda fit: fit.contrast('treatment', horizon=36)."
             )
-        description = having[0].description
-        of = "" if part in (None, "event") else f" of {description.part_labels().get(part, f'the {part}')}"
-        name = TermNames(description).of_term(term).replace(": ", " ", 1)
+        of = "" if part in (None, "event") else " of the gap" if part == "gap" else f" ({part})"
+        name = TermNames(having[0].description).of_term(term).replace(": ", " ", 1)
         rows.append(Quantity(measure.capitalize() + of, name, float(is_ratio(measure)), is_ratio(measure)))
     ratios = np.array([[row.ratio] for row in rows])
 

@@ -237,7 +237,12 @@ class Sensitivity(Predictions[pd.DataFrame]):
         return plots.effects(followed, ax, label)
 
     def plot_survival(
-        self, newdata: Data | None = None, ax: Panels | None = None, *, until: float | None = None
+        self,
+        newdata: Data | None = None,
+        ax: Panels | None = None,
+        *,
+        until: float | None = None,
+        of: str | None = None,
     ) -> Drawn:
         """Each survival curve, with a band for the range of its estimates over the grid.
 
@@ -246,7 +251,7 @@ class Sensitivity(Predictions[pd.DataFrame]):
 
         Parameters
         ----------
-        newdata, until
+        newdata, until, of
             As in `SurvivalFit.plot_survival`.
         ax : sequence of Axes, optional
             One for each panel, or one for each copula. The rows of new data then share a panel. By default a new figure
@@ -265,7 +270,7 @@ class Sensitivity(Predictions[pd.DataFrame]):
         >>> grid = model.sensitivity([0, 0.25])
         >>> panels = grid.plot_survival({"treatment": ["RT", "RCT"]})
         """
-        return plots.survival_ranges(self._grid, newdata, ax, until)
+        return plots.survival_ranges(self._grid, newdata, ax, until, of)
 
     def diagnose(self) -> Diagnosis:
         """One verdict for all the fits, which names the points that fail.
