@@ -31,6 +31,7 @@ _MODELS = {
     "competing-risks": "CompetingRisks",
     "pairwise": "PairwiseCox",
     "informative-censoring": "InformativeCensoring",
+    "informative-visits": "InformativeVisits",
 }
 _BASELINES = {
     name.lower(): name
@@ -233,7 +234,8 @@ def _read_data(arguments: argparse.Namespace, data: pd.DataFrame) -> tuple[pd.Da
     strata: list[str] = []
     for text in options.pop("strata", []):
         strata += [text] if text.casefold() in headings else text.split(",")
-    named = _given(arguments, ("entry", "weights", "cluster", "offset", "cutoff", "total", "by", "follow_up")).values()
+    columns = ("entry", "weights", "cluster", "offset", "cutoff", "total", "by", "follow_up", "end", "scheduled")
+    named = _given(arguments, columns).values()
     data = _as_spelt(data, [*re.findall(r"[\w.]+|(?<=`)[^`]+(?=`)", arguments.formula), *strata, *map(str, named)])
     data = data.set_axis(data.index + 1)  # messages then count the data rows from 1
     if strata:
@@ -254,6 +256,8 @@ def _model_kind(arguments: argparse.Namespace) -> str:
     usual = {"illness_death": "illness-death", "states": "multi-state"}.get(left.split("(")[0].strip(), "ph")
     if arguments.tau or arguments.copula:
         usual = "informative-censoring"
+    if arguments.ratio:
+        usual = "informative-visits"
     return arguments.model or ("competing-risks" if re.search(r"\bcause\s*=", left) else usual)
 
 
@@ -271,12 +275,14 @@ def _parsed_options(arguments: argparse.Namespace, kind: str) -> dict[str, Any]:
         raise bic.DataError("A multi-state model needs --transitions, such as '1->2,2->1,2->3'.")
     if accuracies := _given(arguments, _ACCURACIES):
         options["assay"] = _assay(accuracies)
-    for name, form in _given(arguments, ("baseline", "gap_baseline")).items():
+    for name, form in _given(arguments, ("baseline", "gap_baseline", "visit_baseline")).items():
         options[name] = getattr(bic, _BASELINES[form])()
     if arguments.gap_start is not None:
         options["gap_baseline"] = bic.Spline(3, 1, start=arguments.gap_start)
     if kind == "informative-censoring" or arguments.tau or arguments.copula:
         options["copula"] = _copula.copula(arguments)
+    if kind == "informative-visits" or arguments.ratio:
+        options["ratio"] = _copula.ratio(arguments)
     return options
 
 

@@ -10,7 +10,7 @@ import bayes_ic as bic
 
 FAMILIES = ("frank", "gumbel", "clayton", "gaussian")
 EVENT_MODELS = ("additive", "ph", "po", "aft")
-OPTIONS = ("follow_up", "by", "event_model", "gap_formula")
+OPTIONS = ("follow_up", "by", "event_model", "gap_formula", "end", "scheduled", "visit_formula")
 """Those that the model takes as they are."""
 
 
@@ -32,7 +32,7 @@ def add_options(fit: argparse.ArgumentParser, baselines: dict[str, Any]) -> None
         "those for each level, such as control=0 treated=0.4",
     )
     group.add_argument("--copula", type=str.lower, choices=FAMILIES, help="the copula family; default: frank")
-    group.add_argument("--by", metavar="COLUMN", help="the column between whose levels tau differs")
+    group.add_argument("--by", metavar="COLUMN", help="the column between whose levels the assumption differs")
     group.add_argument("--follow-up", type=follow_up, metavar="END", help="the end of follow-up: a time, or a column")
     group.add_argument(
         "--event-model", choices=EVENT_MODELS, help="how covariates act on the event's hazard; default: additive"
@@ -43,6 +43,36 @@ def add_options(fit: argparse.ArgumentParser, baselines: dict[str, Any]) -> None
     form = group.add_mutually_exclusive_group()
     form.add_argument("--gap-baseline", help="the form of the gap's baseline hazard", **baselines)
     form.add_argument("--gap-start", type=float, metavar="TIME", help="where the default spline of the gap starts")
+    visits = fit.add_argument_group("visits that the event brings on")
+    visits.add_argument(
+        "--ratio",
+        nargs="+",
+        help="what the event multiplies the rate of unscheduled visits by: a number or 'estimate', or with --by one of "
+        "those for each level, such as control=1 treated=8",
+    )
+    visits.add_argument("--end", type=follow_up, help="the last time at which a subject could come, or its column")
+    visits.add_argument("--scheduled", metavar="COLUMN", help="1 for a visit that was booked; default: none was")
+    visits.add_argument(
+        "--visit-formula", metavar="TERMS", help="the terms of the rate of unscheduled visits; default: the event's"
+    )
+    visits.add_argument("--visit-baseline", help="the form of the baseline rate of unscheduled visits", **baselines)
+
+
+def ratio(arguments: argparse.Namespace) -> Any:
+    """The model's keyword `ratio`, from --ratio."""
+    if arguments.ratio is None or arguments.end is None:
+        raise bic.DataError("Informative visits need an assumed ratio and an end, such as --ratio 4 --end 24.")
+    pairs = [text.rpartition("=") for text in arguments.ratio]
+    by_level = all(sign for _, sign, _ in pairs)
+    if len(pairs) > 1 and not by_level:
+        raise bic.DataError(
+            "Give one --ratio, or one for each level, as in control=1 treated=8. For a grid, use bayes-ic sensitivity."
+        )
+    try:
+        values = {level: None if text.lower() == "estimate" else float(text) for level, _, text in pairs}
+    except ValueError:
+        raise bic.DataError(f"--ratio takes a number or 'estimate', not {' '.join(arguments.ratio)!r}.") from None
+    return values if by_level else values[""]
 
 
 def _tau(text: str) -> float | bic.Prior:

@@ -11,6 +11,7 @@ from scipy import integrate, stats
 
 import bayes_ic as bic
 from bayes_ic import simulate
+from bayes_ic.cli import main
 
 FORMULA = "visits(id, time, status) ~ treated"
 PARAMETRIC = {"baseline": bic.Weibull(), "visit_baseline": bic.Exponential()}
@@ -180,6 +181,8 @@ def test_bad_input_is_refused(data, change, keywords, message):
 def test_signs_of_a_wrong_reading_get_a_warning(data):
     with pytest.warns(UserWarning, match="share the time 1"), pytest.warns(UserWarning, match="ends exactly at"):
         model(data, scheduled=None)
+    with pytest.warns(UserWarning, match="until 60, but nobody came after 2"):
+        model(data, end=60)
     rows = simulate.informative_visits(200, scheduled=[0.5, 1, 1.5, 2], seed=1)
     with pytest.warns(UserWarning, match="attended none of their last scheduled visits"):
         model(rows[(rows["id"] % 4 > 0) | (rows["time"] < 0.8)])
@@ -200,3 +203,45 @@ def test_default_knots_follow_a_lag_when_visits_are_off_the_schedule():
     rows = rows.query("time > 0").eval("time = time + 0.6")
     fitted = model(rows, ratio=30, end=3).fit().survival({"treated": 0}, times=0.5)
     assert fitted["estimate"].item() > 0.99
+
+
+def test_a_grid_has_the_single_fits_and_can_be_saved(tmp_path):
+    """These visits are off the schedule, so a ratio of 1 has other knots than the rest."""
+    rows = simulate.informative_visits(400, ratio=100, rate=0.03, scheduled=[0.5, 1, 1.5, 2], missed=0.1, seed=1)
+    grid = model(rows, ratio=1, by="treated").sensitivity(ratio={0: [1], 1: [1, 50]})
+    assert list(grid.fits) == [(1, 1), (1, 50)]
+    for (_, ratio), fit in grid.fits.items():
+        assert fit.loglik == pytest.approx(model(rows, ratio={0: 1, 1: ratio}, by="treated").fit().loglik, abs=1e-6)
+    grid.save(tmp_path / "grid.nc")
+    pd.testing.assert_frame_equal(bic.load(tmp_path / "grid.nc").table, grid.table)
+    with pytest.raises(bic.DataError, match="no value for the level 1"):
+        model(rows, by="treated").sensitivity({0: [1, 2]})
+
+
+def test_replicates_can_be_fitted_and_have_the_visits_of_the_data(data, fit):
+    replicates = fit.replicate(20, seed=1)
+    counts = replicates.groupby(["scheduled", "status"]).size() / 20
+    np.testing.assert_allclose(counts, data.query("time > 0").groupby(["scheduled", "status"]).size(), rtol=0.25)
+    assert model(replicates.query("replicate == 0"), **PARAMETRIC).fit().n == fit.n
+
+
+def test_the_checks_find_subjects_who_come_more_often(fit):
+    rare, often = (simulate.informative_visits(150, rate=rate, seed=rate) for rate in (1, 4))
+    with pytest.warns(UserWarning, match="more often than others"):
+        mixed = model(pd.concat([rare, often.assign(id=often["id"] + 150)], ignore_index=True), **PARAMETRIC).fit()
+    assert mixed.ppc(seed=1)["p_value"]["dispersion of visits"] < 0.005 < fit.ppc(seed=1)["p_value"]["overall"]
+
+
+def test_the_command_fits_the_model_and_its_grid(data, fit, tmp_path, capsys):
+    data.to_csv(tmp_path / "visits.csv", index=False)
+    flags = "--end 2 --scheduled scheduled --baseline weibull --visit-baseline exponential --by treated --json"
+
+    def run(command, *ratio):
+        status = main([command, str(tmp_path / "visits.csv"), FORMULA, *flags.split(), "--ratio", *ratio])
+        return json.loads(capsys.readouterr().out) if status == 0 else status
+
+    assert run("fit", "4")["loglik"] == pytest.approx(fit.loglik)
+    assert "visits: log_ratio[1]" in run("fit", "0=4", "1=estimate")["coef"]
+    effects = run("sensitivity", "0=4", "1=1,4")["effects"]
+    assert effects[1]["ratio[1]"] == 4 and effects[1]["estimate"] == pytest.approx(np.exp(fit.coef.iloc[0]), abs=1e-5)
+    assert run("fit", "1", "4") == run("fit", "many") == 2

@@ -1,4 +1,4 @@
-"""What the data say of the unscheduled visits, and what a reader must know of that reading."""
+"""What the data say of the unscheduled visits, what is assumed of them, and signs of a wrong reading."""
 
 from __future__ import annotations
 
@@ -11,10 +11,14 @@ from ..._data.responses.intervals import Intervals, check_time
 from ..._data.responses.statuses import read_flags
 from ..._helpers.common import TIE, DataError, listing
 from ..._helpers.types import Array
+from ..._inference.autodiff.nodes import Node
+from ..._inference.parameters.blocks import Block
 
 _FEWEST = 10
 _SUSPECT_SHARE = 0.1
 """A pattern is pointed out if so many subjects, and this share of those who could, show it."""
+_FAR = 1.25
+"""An end is in doubt if it is so many times the time of the last visit of all."""
 _MISSED = 1.5
 """A subject seems to have left if others attended this many scheduled visits since its last one, on average."""
 
@@ -52,6 +56,27 @@ class Attendance:
         start = np.where(np.diff(subject, prepend=-1) != 0, entry[subject], np.roll(stop, 1))
         kept = stop > start
         return subject[kept], Intervals(stop, np.where(seen, stop, np.inf), start).take(kept)
+
+
+@dataclass(frozen=True)
+class Ratios:
+    """Each subject's log r: the `assumed` one (subjects,), plus `design` (subjects, block) times the parameters."""
+
+    assumed: Array
+    design: Array
+    block: Block
+
+    @property
+    def informative(self) -> Array:
+        """A mask of the subjects whose r may differ from 1."""
+        return (self.assumed != 0) | self.design.any(axis=1)
+
+    def node(self, rows: Array) -> Node | Array:
+        return self.block.times(self.design[rows], self.assumed[rows]) if self.block.size else self.assumed[rows]
+
+    def values(self, thetas: Array, rows: Array) -> Array:
+        """Return r itself, shaped (draws, rows)."""
+        return np.exp(self.assumed[rows] + self.block.of(thetas) @ self.design[rows].T)
 
 
 def _read_scheduled(cohort: Cohort, name: str | None, rows: Array) -> Array:
@@ -140,6 +165,13 @@ def doubts(cohort: Cohort, attendance: Attendance) -> list[str]:
             f"Follow-up ends exactly at an unscheduled visit for {at_end.sum():,} subjects, which overstates the rate "
             "of visits. If such a row only marks the end, empty its status. If it was a closing visit, mark it as "
             "scheduled. Otherwise give as end= the last time at which the subject could have come."
+        )
+    last = attendance.time.max()
+    if np.sum(far := event_free & (attendance.end > _FAR * last)) > _SUSPECT_SHARE * event_free.sum():
+        notes.append(
+            f"Follow-up is said to last until {attendance.end[far].max():g}, but nobody came after {last:g}. That "
+            "silence counts as evidence about the event. Check that end= has the unit and the origin of the visits, "
+            "and that it is no later than the last time at which a visit would have been recorded."
         )
     gone = event_free & (_missed(cohort, attendance) > _MISSED)
     if _many(gone.sum(), event_free.sum()):

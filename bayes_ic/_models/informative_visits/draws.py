@@ -14,12 +14,19 @@ from ..._hazards.excesses import IMPUTATIONS, Excess, Stratified, periods
 from ..._hazards.outcomes import Outcomes
 from ..._helpers.maths import gauss_legendre, ranges
 from ..._helpers.types import Array
-from .attendance import Attendance
-from .likelihood import Ratios
+from .attendance import Attendance, Ratios
 
 _CELLS = 16
 _BATCH = 2_000_000
 """The most draws times subjects times cells that are held at once."""
+_DISPERSED_Z = 2.0
+_DISPERSED_VARIANCE = 0.1
+"""Overdispersion gets a warning from this many standard errors, and this variance of a frailty."""
+_VISITS_ADVICE = "Try another visit_baseline=, or another ratio."
+_DISPERSION_ADVICE = (
+    "Subjects differ in how often they come by more or less than chance allows. Add terms to visit_formula=, check "
+    "that scheduled= marks every booked visit, or try another ratio."
+)
 
 
 class VisitsOutcomes(Outcomes):
@@ -39,10 +46,23 @@ class VisitsOutcomes(Outcomes):
         """Return the intervals for the NPMLE only at a ratio of 1, since it takes the visits as uninformative."""
         return None if self.ratios.informative.any() else super().nonparametric()
 
-    def _since_left(self, thetas: Array, rows: Array, uniform: Array) -> Array:
-        """Return the quantiles `uniform` (draws, rows) of H(L, T) given the data, in the terms of `likelihood.py`.
+    def compared(self, thetas: Array, rng: np.random.Generator) -> tuple[Intervals, str]:
+        """Return one completed data set, unless the NPMLE of the intervals is right."""
+        if not self.ratios.informative.any():
+            return super().compared(thetas, rng)
+        times = self.complete(thetas[:1], rng, np.arange(self.cohort.size))[self.name][0]
+        until = self.attendance.until
+        completed = Intervals(
+            np.minimum(times, until), np.where(times > until, np.inf, times), self.cohort.intervals.entry
+        )
+        return completed, "completed data"
 
-        Its density is proportional to exp(-H) w. That is taken as log-linear in H within each of some cells of (L, X],
+    def _since_left(self, thetas: Array, rows: Array, uniform: Array) -> Array:
+        """Return the quantiles `uniform` (draws, rows) of H(L, T) given the data, and V(T, X) there, as one array.
+
+        The terms are those of `likelihood.py`. All draws may share one row of `thetas`.
+
+        The density is proportional to exp(-H) w. That is taken as log-linear in H within each of some cells of (L, X],
         which is exact where the hazard and the rate of visits are in proportion. A last cell holds all T > X.
         """
         left = self.cohort.intervals.left[rows, None]
@@ -70,19 +90,52 @@ class VisitsOutcomes(Outcomes):
         # The quantile of a truncated exponential, counted from the end at which its density is higher.
         fall = np.maximum(np.abs(rise), 1e-12)
         share = -np.log1p(np.where(rise > 0, above, 1 - above) * np.expm1(-fall)) / fall
-        return (start + np.where(cell < _CELLS, width * np.where(rise > 0, 1 - share, share), -np.log(above)))[..., 0]
+        share = np.where(rise > 0, 1 - share, share)
+        before, within = (np.take_along_axis(each, last, 2) for each in (visits, np.diff(visits)))
+        in_cells = [start + share * width, visits[..., -1:] - before - share * within]
+        return np.where(cell < _CELLS, in_cells, [start - np.log(above), np.zeros(above.shape)])[..., 0]
 
-    def _quantiles(self, thetas: Array, rows: Array, uniform: Array) -> Array:
-        """Return the quantiles `uniform` (draws, rows) of H(entry, T) given the data."""
+    def _quantiles(self, thetas: Array, rows: Array, uniform: Array) -> tuple[Array, Array]:
+        """Return the quantiles `uniform` (draws, rows) of H(entry, T) given the data, and V(T, X) there."""
         batches = np.array_split(np.arange(len(rows)), min(1 + uniform.size * _CELLS // _BATCH, len(rows)))
-        since_left = np.hstack([self._since_left(thetas, rows[batch], uniform[:, batch]) for batch in batches])
-        return self.exposure(thetas, rows)[0] + since_left
+        hazards, visits = np.dstack([self._since_left(thetas, rows[batch], uniform[:, batch]) for batch in batches])
+        return self.exposure(thetas, rows)[0] + hazards, visits
 
     def completed_hazard(self, thetas: Array, rng: np.random.Generator, rows: Array) -> Array:
-        return self._quantiles(thetas, rows, rng.random((len(thetas), len(rows))))
+        return self._quantiles(thetas, rows, rng.random((len(thetas), len(rows))))[0]
+
+    def _dispersion(self, theta: Array) -> tuple[Array, Array]:
+        """Return each subject's mean of (N - A)^2 - N and of A^2, for N unscheduled visits where A were expected.
+
+        A is V(entry, X) + (r - 1) V(T, X). The first has mean zero under the model. If a frailty of small variance s
+        multiplied the rate, it would have about s times the mean of the second.
+        """
+        rows = np.arange(self.cohort.size)
+        shares, weights = gauss_legendre(np.zeros(()), np.ones(()), _CELLS // 2)
+        since_onset = self._quantiles(theta[None], rows, np.repeat(shares[:, None], len(rows), axis=1))[1]
+        span = self.cohort.intervals.entry, self.attendance.until
+        expected = self.curves.view("visits").between(theta[None], self.curves.subjects, *span)
+        expected = expected + (self.ratios.values(theta[None], rows) - 1) * since_onset
+        counts = np.bincount(self.attendance.unscheduled[0], minlength=len(rows))
+        return weights @ (counts - expected) ** 2 - counts, weights @ expected**2
+
+    def overdispersion(self, theta: Array) -> list[str]:
+        """Return a warning if some subjects come far more often than others, by the score test of a frailty."""
+        if not self.ratios.informative.any():  # the event's fit then owes nothing to the visits
+            return []
+        weights = self.cohort.weights
+        scores, squares = self._dispersion(theta)
+        variance = weights @ scores / (weights @ squares)
+        if not (weights @ scores > _DISPERSED_Z * np.sqrt(weights @ scores**2) and variance > _DISPERSED_VARIANCE):
+            return []
+        return [
+            "Some subjects make unscheduled visits more often than others with the same terms, or the ratio is far "
+            "off. The model takes one rate for them, so the effects and the curves may be biased even at the true "
+            "ratio. Add to visit_formula= what explains who comes, such as the number of visits before the study."
+        ]
 
     def excesses(self, theta: Array) -> dict[str, Excess]:
-        """Return the excess of events, and that of unscheduled visits until the first positive one."""
+        """Return the excess of events and of unscheduled visits, and the dispersion of the latter."""
         cohort = self.cohort
         rows = np.arange(cohort.size)
         entry, until = cohort.intervals.entry, self.attendance.until
@@ -95,12 +148,15 @@ class VisitsOutcomes(Outcomes):
         at_edges = np.minimum(self.hazard_by(theta, view, entry, edges), at_end)
         onsets = np.minimum(self.within_intervals(thetas, rows, hazards), until)
         since_onset = np.maximum(at_edges - view.between(thetas, self.curves.subjects, entry, onsets)[..., None], 0)
-        values = -np.diff(at_edges + (self.ratios.values(theta[None], rows).T - 1) * since_onset.mean(axis=0))
+        expected = at_edges + (self.ratios.values(theta[None], rows).T - 1) * since_onset
+        values = -np.diff(expected.mean(axis=0))
         np.add.at(values, (visitors, np.searchsorted(edges[1:-1], times)), 1)
-        advice = "Try another visit_baseline=, or another ratio."
         return {
             "event": self.completed_excess(theta, "event", cohort.intervals, hazards),
-            "visits": Excess(values, edges, "unscheduled visits", advice=advice),
+            "visits": Excess(values, edges, "unscheduled visits", advice=_VISITS_ADVICE),
+            "dispersion of visits": Excess(
+                self._dispersion(theta)[0][:, None] / 2, alone=True, advice=_DISPERSION_ADVICE
+            ),
         }
 
     def _booked(self, rows: Array, rng: np.random.Generator) -> tuple[Array, Array]:
@@ -157,4 +213,4 @@ class VisitsOutcomes(Outcomes):
         roots, weights = gauss_legendre(np.zeros(()), np.ones(()), 40)
         shares, weights = 1 - roots**3, 3 * roots**2 * weights  # crowded towards 1, where the quantiles are infinite
         uniform = np.repeat(shares[:, None], len(rows), axis=1)
-        return 1 - weights @ self._quantiles(np.tile(theta, (len(shares), 1)), rows, uniform)
+        return 1 - weights @ self._quantiles(theta[None], rows, uniform)[0]

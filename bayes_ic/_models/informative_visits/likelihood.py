@@ -26,16 +26,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._data.responses.visits import divide
-from ..._hazards.curves import Curves
 from ..._hazards.hazard import survived
 from ..._helpers.maths import gauss_legendre, log
 from ..._helpers.types import Array, Namespace, Tensor
 from ..._inference.autodiff.log_likelihood import Terms, WithoutLatent
 from ..._inference.autodiff.nodes import Node, Sum, apply
+from ..._inference.optimise.newton import Optimum
 from ..._inference.optimise.objective import Objective
-from ..._inference.parameters.blocks import Block
 from ..._inference.problem import Problem
-from .attendance import Attendance
+from .draws import VisitsOutcomes
 
 _ORDER = 5
 """The Gauss-Legendre nodes in each piece of an interval."""
@@ -52,27 +51,6 @@ _TRIAL_RATIO = 8.0
 """The pieces are first adapted to this, where the ratio is to be estimated."""
 _MOST_ERROR = 1e-5
 """The error of the log-likelihood for each subject, on average, from which a result gets a warning."""
-
-
-@dataclass(frozen=True)
-class Ratios:
-    """Each subject's log r: the `assumed` one (subjects,), plus `design` (subjects, block) times the parameters."""
-
-    assumed: Array
-    design: Array
-    block: Block
-
-    @property
-    def informative(self) -> Array:
-        """A mask of the subjects whose r may differ from 1."""
-        return (self.assumed != 0) | self.design.any(axis=1)
-
-    def node(self, rows: Array) -> Node | Array:
-        return self.block.times(self.design[rows], self.assumed[rows]) if self.block.size else self.assumed[rows]
-
-    def values(self, thetas: Array, rows: Array) -> Array:
-        """Return r itself, shaped (draws, rows)."""
-        return np.exp(self.assumed[rows] + self.block.of(thetas) @ self.design[rows].T)
 
 
 @dataclass(frozen=True)
@@ -147,12 +125,13 @@ def _held(xp: Namespace, log_ratio: Tensor) -> Tensor:
 class VisitsProblem(Problem):
     """The likelihood above, with its integral by adaptive Gauss-Legendre quadrature."""
 
-    def __init__(self, curves: Curves, attendance: Attendance, ratios: Ratios) -> None:
-        super().__init__(curves.parameters, curves.cohort.weights, curves.cohort.clusters)
-        self.curves = curves
-        self.attendance = attendance
-        self.ratios = ratios
-        self.intervals = curves.cohort.intervals
+    def __init__(self, outcomes: VisitsOutcomes) -> None:
+        super().__init__(outcomes.curves.parameters, outcomes.cohort.weights, outcomes.cohort.clusters)
+        self.outcomes = outcomes
+        self.curves = outcomes.curves
+        self.attendance = outcomes.attendance
+        self.ratios = outcomes.ratios
+        self.intervals = outcomes.cohort.intervals
 
     def _increment(self, part: str, rows: Array, start: Array, stop: Array) -> Node:
         return self.curves.hazards[part].increment(self.curves.subjects.at(rows), start, stop)
@@ -225,6 +204,10 @@ class VisitsProblem(Problem):
 
     def start(self, objective: Objective) -> Array:
         return self._quadrature.point if objective.weak == self._weak else super().start(objective)
+
+    def maximise(self, objective: Objective) -> Optimum:
+        """Return the maximum. Its own start is nearer than any that a grid offers."""
+        return objective.maximise(objective.within_support(self.start(objective)))
 
     def _with_zero_offsets(self, theta: Array) -> Array:
         """Return a point with zeros for any offsets from the user's PyMC model that it lacks."""
@@ -312,9 +295,8 @@ class VisitsProblem(Problem):
         rule = self._quadrature
         theta = self._with_zero_offsets(theta)
         error = rule.error if np.allclose(theta, rule.theta) else self._error(rule.pieces, rule.terms, theta)
-        if not error > _MOST_ERROR:
-            return []
-        return [
+        inaccurate = (
             "The integral over the time of the event is inaccurate at this estimate, by "
             f"{error * self.weights.sum():.2g} in the log-likelihood. Use simpler baselines, or a ratio nearer 1."
-        ]
+        )
+        return ([inaccurate] if error > _MOST_ERROR else []) + self.outcomes.overdispersion(theta)

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-import functools
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
-from scipy import special
 
-from ..._baselines.specs import SMOOTH, Baseline, Spline, check_baseline
+from ..._baselines.specs import SMOOTH, Baseline, BaselineSample, Spline, check_baseline
 from ..._data.choices import Choices
 from ..._data.cohort import Cohort
 from ..._data.table import Table, as_frame
@@ -21,16 +18,17 @@ from ..._hazards.curves import Curves
 from ..._hazards.parts import add_part
 from ..._hazards.views import HazardView, View
 from ..._helpers.common import DataError, as_text
-from ..._helpers.types import Data
+from ..._helpers.types import ArrayLike, Data
 from ..._inference.parameters.layout import Layout
 from ..._inference.parameters.parameters import Parameters
 from ..._results.description import Specification, SurvivalDescription
 from ..._results.one_event import OneEventFit
 from ..base import Priors, SurvivalModel, cluster_notes, noted
 from ..dependence.assumptions import Levels, check_by_level
-from .attendance import Attendance, doubts, read_attendance
+from ..sensitivity.result import Sensitivity, vary
+from .attendance import Attendance, Ratios, doubts, read_attendance
 from .draws import VisitsOutcomes
-from .likelihood import Ratios, VisitsProblem
+from .likelihood import VisitsProblem
 
 RatioByLevel: TypeAlias = float | Mapping[Any, float | None] | None
 _SPLINE = Spline()
@@ -38,6 +36,7 @@ _VISIT_SPLINE = Spline(knots=2)
 """A search for knots would follow the visits that the event brings on, which are no part of this baseline."""
 _MOST_RATIO = 1e6
 _ASSUMED = "The ratio is assumed, not estimated. Vary it with sensitivity()."
+_ONE_RATE = "Subjects with the same terms are taken to have the same rate of unscheduled visits."
 _ESTIMATED = (
     "The estimated ratio rests on the model for the visits. It compares how often unscheduled and scheduled visits are "
     "positive, or without scheduled ones rests on the shapes of the baselines alone. A rise in the rate of visits that "
@@ -99,8 +98,7 @@ class VisitsSpecification(Specification):
             covariates = cohort.encoded(self.visit_formula)
         visit_part = add_part(layout, "visits", covariates, shifted=False)
         ratios = _add_ratios(layout, levels, by_level, attendance)
-        widen = not ratios.informative.any()  # as the ordinary model does, whose fit this then is
-        samples = [replace(sample, widen=widen) for sample in samples_by_stratum(cohort, cohort.intervals)]
+        samples = _event_samples(cohort, ordinary=not ratios.informative.any())
         event = add_hazard(layout, cohort, "ph", event_part, "event_baseline", self.baseline, samples)
         waiting, waits = attendance.waits(cohort.intervals.entry)
         samples = samples_by_stratum(cohort.with_intervals(waiting, waits, np.ones(len(waiting))), waits)
@@ -108,30 +106,46 @@ class VisitsSpecification(Specification):
         of_event = HazardView(event, cohort.intervals.last)
         views: dict[str | None, View] = {None: of_event, "event": of_event, "visits": HazardView(visits, waits.last)}
         curves = Curves(cohort, Parameters(layout, self.priors), [event, visits], views)
-        visitors = attendance.unscheduled[0]
+        outcomes = VisitsOutcomes(curves, attendance, ratios, self.scheduled)
+        weights = cohort.weights
+        unscheduled, booked = np.bincount(attendance.scheduled, weights[attendance.subject], 2)
         ratio = levels.in_words(["estimated" if each is None else f"{each:g}" for each in by_level])
         until = f"the time in {self.end!r}" if isinstance(self.end, str) else f"{self.end:g}"
         return SurvivalDescription(
             specification=self,
             cohort=cohort,
-            problem=VisitsProblem(curves, attendance, ratios),
-            outcomes=VisitsOutcomes(curves, attendance, ratios, self.scheduled),
+            problem=VisitsProblem(outcomes),
+            outcomes=outcomes,
             groups=curves.term_groups,
             meaning="Event coefficients are log hazard ratios. Visit coefficients are log ratios of the rate of "
             "unscheduled visits.",
             lines=[
-                f"{len(visitors):,} unscheduled visits, of which {attendance.prompted.sum():,} were positive, and "
-                f"{attendance.scheduled.sum():,} scheduled; follow-up until {until}.",
+                f"{unscheduled:,.0f} unscheduled visits, of which {weights @ attendance.prompted:,.0f} were positive, "
+                f"and {booked:,.0f} scheduled; follow-up until {until}.",
                 f"Ratio of the rate of unscheduled visits after the event to that before: {ratio}.",
                 *describe_baselines(cohort, curves.parameters.blocks),
             ],
             notes=[
                 _ESTIMATED if ratios.block.size else _ASSUMED,
+                _ONE_RATE,
                 *map(noted, doubts(cohort, attendance)),
                 *cluster_notes(cohort, curves.parameters.terms),
             ],
-            events={"event": float(cohort.weights @ cohort.intervals.event), "visits": cohort.weights[visitors].sum()},
+            events={"event": float(weights @ cohort.intervals.event), "visits": float(unscheduled)},
         )
+
+
+def _event_samples(cohort: Cohort, ordinary: bool) -> list[BaselineSample]:
+    """Return the data from which the event's knots are chosen.
+
+    If every ratio is 1 they are the `ordinary` model's, whose knots avoid the intervals that the event cut short. Those
+    knots would hide a lag at another ratio, so the two cases do not share their choices, as within a grid.
+    """
+    choices = cohort.choices
+    if choices.recall("ordinary knots", lambda: ordinary) != ordinary:
+        kept = {name: value for name, value in choices.by_name.items() if "event_baseline" not in name}
+        choices.by_name = kept | {"ordinary knots": ordinary}
+    return [replace(sample, widen=ordinary) for sample in samples_by_stratum(cohort, cohort.intervals)]
 
 
 def _add_ratios(layout: Layout, levels: Levels, by_level: Sequence[float | None], attendance: Attendance) -> Ratios:
@@ -164,19 +178,6 @@ class VisitsFit(OneEventFit):
     >>> fit = bic.InformativeVisits(formula, data, end="end", ratio=4, scheduled="scheduled").fit()
     >>> rates = fit.hazard({"treated": [0, 1]}, times=1, of="visits")
     """
-
-    @functools.wraps(OneEventFit.residuals, assigned=["__doc__"])
-    def residuals(self, kind: str = "quantile", *, seed: int | None = None) -> pd.Series:
-        values = super().residuals(kind, seed=seed)
-        outcomes = self._solution.description.outcomes
-        assert isinstance(outcomes, VisitsOutcomes)
-        thetas = self._solution.description.problem.with_latent(self._solution.theta[None], None)
-        rows = np.arange(len(values))
-        if kind == "quantile":
-            values[:] = -special.ndtri_exp(-outcomes.completed_hazard(thetas, np.random.default_rng(seed), rows)[0])
-        elif kind == "martingale":
-            values[:] = outcomes.martingale_residuals(thetas[0])
-        return values
 
 
 class InformativeVisits(SurvivalModel[VisitsFit]):
@@ -241,3 +242,41 @@ class InformativeVisits(SurvivalModel[VisitsFit]):
         offset: str | None = None,
     ) -> None:
         super().__init__(locals())
+
+    def sensitivity(
+        self,
+        ratio: ArrayLike | Mapping[Any, ArrayLike],
+        *,
+        method: str = "fit",
+        level: float = 0.95,
+        n_jobs: int | None = None,
+        **options: object,
+    ) -> Sensitivity:
+        """Refit over a grid of assumed ratios.
+
+        Parameters
+        ----------
+        ratio : array_like or dict
+            The values for everybody, or those for each level of `by`. A dict gives every combination, in columns such
+            as `ratio[0]` and `ratio[1]`.
+        method, level, n_jobs, **options
+            As in `InformativeCensoring.sensitivity`.
+
+        Returns
+        -------
+        Sensitivity
+            The fits, with their tables, maps and tipping points.
+
+        Examples
+        --------
+        >>> import bayes_ic as bic
+        >>> formula, data = "visits(id, time, status) ~ treated", bic.simulate.informative_visits(100, seed=1)
+        >>> model = bic.InformativeVisits(formula, data, end="end", ratio=4, scheduled="scheduled", by="treated")
+        >>> grid = model.sensitivity({0: [1], 1: [1, 4, 16]})
+        """
+        by = self._description.specification.keywords["by"]
+        check_by_level("ratio", ratio, by)
+        for values in Levels.read(self._description.cohort, by).values("ratio", ratio):  # refuses a missing level
+            if None in np.ravel(np.array(values, object)).tolist():
+                raise DataError("A grid takes assumed ratios. For an estimate, fit the model with ratio=None.")
+        return vary(self, {"ratio": ratio}, method, level, n_jobs, options)

@@ -161,8 +161,9 @@ class Estimator:
         model = self.model(key)
         if self.method == "sample":
             return model.sample(**self.options, progressbar=False)
-        if modes:
-            with model._described(next(iter(modes.values())).weak).problem.starting_at(_extrapolated(modes, key)):
+        problem = model._described(self.options.get("priors") == "weak").problem
+        if modes := {near: mode for near, mode in modes.items() if len(mode.point) == problem.parameters.size}:
+            with problem.starting_at(_extrapolated(modes, key)):
                 fit = model.fit(**self.options)
             if not solution_of(fit).estimate.problems:
                 return fit
