@@ -165,3 +165,32 @@ def test_a_closing_row_of_totals_is_no_subject(read):
     with pytest.warns(UserWarning, match="Row 4 .* summary of the rows above.*'Total'"):
         assert read("id,left,right\n1,1,2\n2,3,5\nTotal,4,7\n").to_numpy().tolist() == [[1, 1, 2], [2, 3, 5]]
     assert len(read("resection,left,right\ntotal,1,2\npartial,3,5\ntotal,4,7\n")) == 3
+
+
+@pytest.mark.parametrize("column", range(3))
+@pytest.mark.parametrize(
+    "note", ["seen, well,\ndischarged", "seen\nwell, fed, discharged", "pale, weak, ill\nrested, fed, well\nleft"]
+)
+def test_a_quoted_note_may_hold_delimiters_and_line_breaks(tmp_path, note, column):
+    frame = pd.DataFrame({"left": [1, 3, 5], "right": [2, 4, 6]})
+    frame.insert(column, "note", ["well", note, "ill"])
+    frame.to_csv(tmp_path / "notes.csv", index=False)
+    table = bic.read_table(tmp_path / "notes.csv")
+    assert table["right"].tolist() == [2, 4, 6]
+    assert table["note"].iloc[1].split() == note.split()
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        '1,2,"seen\n3,4,well\n5,6,ill\n',
+        '"1,2,seen\n3,4,well\n5,6,ill\n',
+        '1,2,"seen\n3,4,"well"\n5,6,ill\n',
+        '1,2,"seen\n3,4,well\n5,6,ill"\n',
+        '1,2,"\n3,,"\n5,6,ill\n',
+    ],
+)
+def test_a_stray_quotation_mark_may_not_swallow_rows(tmp_path, rows):
+    (tmp_path / "notes.csv").write_text("left,right,note\n0,1,well\n" + rows)
+    with pytest.raises(bic.DataError, match=r"row 3 of notes\.csv is not closed"):
+        bic.read_table(tmp_path / "notes.csv")

@@ -219,30 +219,62 @@ def _split(text: str, delimiter: str | None, name: str) -> tuple[list[list[objec
         delimiter = _guess_delimiter(text)
     if len(delimiter) != 1:
         raise DataError(f"delimiter must be one character, not {delimiter!r}.")
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    lines = io.StringIO(text, newline=None).readlines()
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows: list[list[Any]] = []
+    ends = [0]  # the line at which each row ends
     try:
         for row in reader:
             rows.append(row)
+            ends.append(reader.line_num)
     except csv.Error as error:
         raise DataError(
             f"Line {len(rows) + 1} of {name} cannot be read ({error}). Look for an unmatched quotation mark."
         ) from None
-    # Some cell spans lines. If it holds a whole row's worth of delimiters, its quotation mark was left open.
-    if reader.line_num > len(rows):
-        for number, row in enumerate(rows, 1):
-            if len(row) > 1 and any(
-                "\n" in cell and cell.count(delimiter) >= max(map(len, rows[:50])) - 1 for cell in row
-            ):
-                raise DataError(
-                    f"A quotation mark in row {number} of {name} is not closed, and swallows the next rows. Remove it."
-                )
+    width = max(map(len, rows[:50]), default=0)
+    for number, (row, (start, stop)) in enumerate(zip(rows, itertools.pairwise(ends), strict=True), 1):
+        if stop - start > 1 and _swallows_rows(row, lines[start:stop], delimiter, width):
+            raise DataError(
+                f"A quotation mark in row {number} of {name} is not closed, and swallows the next rows. Remove it."
+            )
     return rows, delimiter
+
+
+def _swallows_rows(row: list[str], lines: list[str], delimiter: str, width: int) -> bool:
+    """Whether a row that was read from several `lines` owes that to a stray quotation mark, in a table of this width.
+
+    Such a cell holds a row's worth of delimiters, but so may a note. It is no note if its quotation is not properly
+    closed, or if two of its lines would be rows of the table, as when a second stray mark closes the first.
+    """
+    suspects = [k for k, cell in enumerate(row) if "\n" in cell and cell.count(delimiter) >= width - 1]
+    if not suspects:
+        return False
+    try:
+        list(csv.reader((line.rstrip() for line in lines), delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return True
+    numeric = [k for k, cell in enumerate(row[:width]) if _is_number(cell)]
+
+    def is_row(cells: list[str]) -> bool:
+        """Whether there are enough cells, and those in the `numeric` columns have some number or no words."""
+        if len(cells) < width:
+            return False
+        return any(_is_number(cells[k]) for k in numeric) or not any(_is_word(cells[k]) for k in numeric)
+
+    for k in suspects:
+        first, *middle, last = (line.split(delimiter) for line in row[k].split("\n"))
+        if len(row) > 1 and sum(map(is_row, [row[:k] + first, *middle, last + row[k + 1 :]])) > 1:
+            return True
+    return False
+
+
+def _is_blank(cell: object) -> bool:
+    return cell is None or not str(cell).strip()
 
 
 def _filled(row: list[object]) -> int:
     """The number of cells in a row that are not blank."""
-    return sum(cell is not None and str(cell).strip() != "" for cell in row)
+    return sum(not _is_blank(cell) for cell in row)
 
 
 def _find_table(rows: list[list[object]], header: int | None, name: str, delimiter: str | None) -> pd.DataFrame:
@@ -250,11 +282,7 @@ def _find_table(rows: list[list[object]], header: int | None, name: str, delimit
 
     `header` is the user's row number for it, and `name` the file's name. `delimiter` is None for a workbook.
     """
-    numbered = [
-        (number, row)
-        for number, row in enumerate(rows, 1)
-        if any(cell is not None and str(cell).strip() for cell in row)
-    ]
+    numbered = [(number, row) for number, row in enumerate(rows, 1) if not all(map(_is_blank, row))]
     if not numbered:
         raise DataError(f"{name} is empty. Check that it is the right file.")
     if header is None:
@@ -315,7 +343,7 @@ def _is_footnote(row: list[object]) -> bool:
 
 def _summary_label(row: list[object], above: list[list[object]]) -> str | None:
     """The word such as "Total" that opens a row with no other words, unless it is a category of the rows above."""
-    k, label = next((k, cell) for k, cell in enumerate(row) if _filled([cell]))
+    k, label = next((k, cell) for k, cell in enumerate(row) if not _is_blank(cell))
     if not _SUMMARY.fullmatch(str(label).strip()) or any(map(_is_word, row[k + 1 :])):
         return None
     return None if any(other[k : k + 1] == [label] for other in above) else str(label)
@@ -384,7 +412,7 @@ def _header_position(rows: list[list[object]]) -> int | None:
     """The position of any header: the fullest row of words above the numbers that is about as wide as the table."""
 
     def is_words(row: list[object]) -> bool:
-        cells = [cell for cell in row if cell is not None and str(cell).strip()]
+        cells = [cell for cell in row if not _is_blank(cell)]
         words = sum(isinstance(cell, str) and re.search(r"[^\W\d_]", cell) is not None for cell in cells)
         return words > 0.75 * len(cells)
 
