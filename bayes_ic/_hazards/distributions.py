@@ -9,16 +9,12 @@ import numpy as np
 
 from .._baselines.specs import survived_until
 from .._data.responses.intervals import Intervals
-from .._helpers.maths import log, log_failure
+from .._helpers.maths import exp, log, log_failure
 from .._helpers.types import Array, Namespace, Tensor
 from .._inference.autodiff.log_likelihood import Terms
 from .._inference.autodiff.nodes import Node, Sum, apply
 from .hazard import Hazard, survived
 from .profiles import Profiles
-
-
-def _exp(xp: Namespace, value: Tensor) -> Tensor:
-    return xp.exp(value)
 
 
 def _survival(xp: Namespace, hazard: Tensor) -> Tensor:
@@ -30,6 +26,7 @@ def _failure(xp: Namespace, hazard: Tensor) -> Tensor:
 
 
 def _later_failure(xp: Namespace, before: Tensor, during: Tensor) -> Tensor:
+    """The probability of surviving the cumulative hazard `before`, and then failing under the one `during`."""
     return xp.exp(-before) * _failure(xp, during)
 
 
@@ -74,11 +71,11 @@ class Distribution:
 
     def survival(self, times: Array) -> Node:
         """P(T > time)."""
-        return apply(_exp, summed(self.log_survival(np.zeros(len(times)), times), len(times)))
+        return apply(exp, summed(self.log_survival(np.zeros(len(times)), times), len(times)))
 
     def probability(self, left: Array, right: Array) -> Node:
         """P(left < T <= right), for finite bounds with left < right."""
-        return apply(_exp, summed(self.log_probability(Intervals(left, right, np.zeros(len(left)))), len(left)))
+        return apply(exp, summed(self.log_probability(Intervals(left, right, np.zeros(len(left)))), len(left)))
 
 
 class HazardDistribution(Distribution):
@@ -112,9 +109,11 @@ class HazardDistribution(Distribution):
         return self.hazard.increment(self.profiles.at(episodes[kept]), start[kept], stop[kept]), owner[kept]
 
     def _cumulative(self, rows: Array, start: Array, stop: Array) -> Node:
+        """The hazard that each of the `rows` accumulates over (start, stop], summed over its episodes."""
         return summed([self._increments(rows, start, stop)], len(rows))
 
     def _rate(self, rows: Array, times: Array) -> Node:
+        """The hazard of each of the `rows` at its time, with the covariates of the episode that holds that time."""
         paths = self.profiles.paths
         if paths is None:
             return self.hazard.rate(self.profiles.at(self.chosen[rows]), times)

@@ -83,6 +83,7 @@ class RandomEffects:
         self.spreads: list[Spread] = [*map(self.law.spread, labels, map(float, units)), *correlations]
 
     def _check(self, labels: list[str], frailty: str, recruited: str | None) -> None:
+        """Refuse repeated random terms, and a `frailty` or `recruited` that the terms do not allow."""
         if len(set(labels)) < len(labels):
             raise DataError(
                 f"The random terms {listing(labels, 9)} hold one twice. For a slope alone write (0 + x | g)."

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._helpers.common import DataError
-from .._helpers.maths import NUMPY
+from .._helpers.maths import NUMPY, product
 from .._helpers.progress import with_progress
 from .._helpers.types import Array, Namespace, Tensor
 from .._inference.autodiff.log_likelihood import Likelihood, Terms, WithoutLatent
@@ -49,10 +49,6 @@ _MOST_LATE = 1000
 """The most late entries in a group that is recruited whole, for sampling."""
 
 
-def _times(xp: Namespace, value: Tensor, factor: Tensor) -> Tensor:
-    return value * factor
-
-
 def _log_times(xp: Namespace, value: Tensor, factor: Tensor) -> Tensor:
     return xp.log(value) * factor
 
@@ -84,6 +80,7 @@ class GroupedProblem(Problem):
         self.spreads = self.parameters.spread_block
 
     def _clusters_of_groups(self) -> Array | None:
+        """Each group's cluster for sandwich errors, if there are clusters. A group may lie in only one."""
         if self.inner.clusters is None:
             return None
         clusters = np.zeros(self.groups.size, int)
@@ -114,9 +111,10 @@ class GroupedProblem(Problem):
 
     @staticmethod
     def _weighted(terms: Terms, weights: Array) -> Terms:
+        """The terms, each multiplied by the frequency weight of its subject."""
         if (weights == 1).all():
             return terms
-        return [(apply(_times, node, weights[rows]), rows) for node, rows in terms if node.size]
+        return [(apply(product, node, weights[rows]), rows) for node, rows in terms if node.size]
 
     def _integrated(self, terms: Terms) -> Integrated:
         """Terms of subjects, added up by group and integrated over each group's effect."""
@@ -128,6 +126,7 @@ class GroupedProblem(Problem):
 
     @functools.cached_property
     def _given_effects(self) -> Terms:
+        """The subjects' log-likelihood terms, given the random effects."""
         return self.inner.terms()
 
     @functools.cached_property

@@ -19,7 +19,7 @@ from .._baselines.bases import StepCurve
 from .._baselines.families import FAMILIES, ParametricCurve
 from .._data.formula.design import MAX_CELLS
 from .._helpers.common import DataError
-from .._helpers.maths import NUMPY
+from .._helpers.maths import NUMPY, times_exp
 from .._helpers.types import Array, Namespace, Tensor, Times
 from .._inference.autodiff.matrices import Factored, dense
 from .._inference.autodiff.nodes import Linear, Node, Span, apply
@@ -38,11 +38,8 @@ def survived(xp: Namespace, hazard: Tensor) -> Tensor:
     return -hazard
 
 
-def _proportional(xp: Namespace, base: Tensor, eta: Tensor) -> Tensor:
-    return base * xp.exp(eta)
-
-
 def _slowed(xp: Namespace, base: Tensor, eta: Tensor) -> Tensor:
+    """Return a constant hazard whose time is stretched by exp(eta), as under accelerated failure time."""
     return base * xp.exp(-eta)
 
 
@@ -132,7 +129,7 @@ class Hazard:
         if self.link == "aft":  # a log-time baseline has already shifted its time; a constant hazard has not
             return base if isinstance(self.blocks[0].curve, ParametricCurve) else combine(_slowed, base, eta)
         if self.link == "ph":
-            return combine(_proportional, base, eta)
+            return combine(times_exp, base, eta)
         if self.link == "additive":
             return combine(_additive, base, eta, 1.0 if duration is None else duration)
         return combine(_odds_rate if duration is None else _odds_increment, base, eta, before())

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._data.responses.visits import divide
+from .._helpers.maths import product, times_exp
 from .._helpers.types import Array, Namespace, Tensor
 from .._inference.autodiff.nodes import Linear, Node, Sum, apply
 from .._inference.autodiff.run_sum import Cancelling, RunSum
@@ -22,20 +23,13 @@ _WORTHWHILE = 30_000, 4
 """The whole stretches, in all and for each subject, from which it is faster to sum over them separately."""
 
 
-def _signed_ratio(xp: Namespace, eta: Tensor, sign: Tensor) -> Tensor:
-    return sign * xp.exp(eta)
-
-
-def _times(xp: Namespace, one: Tensor, other: Tensor) -> Tensor:
-    return one * other
-
-
 def _within(xp: Namespace, amount: Tensor, if_at_start: Tensor, if_at_stop: Tensor) -> Tensor:
     """Return the chance of the event in a stretch, from its hazard there and the hazards to be survived around it."""
     return amount * mean_survival(xp, if_at_start, if_at_stop)
 
 
 def _shifted(xp: Namespace, probability: Tensor, taken: Tensor, wanted: Tensor) -> Tensor:
+    """Return a probability that was computed at the hazard level `taken`, at the level `wanted`."""
     return probability * xp.exp(taken - wanted)
 
 
@@ -92,11 +86,11 @@ class WholeStretches:
         for hazards, sign, end in ((before, 1.0, self.left), (after, -1.0, self.right)):
             for hazard in hazards:
                 eta = hazard.part.node(subjects) or _constant(0.0, size)
-                ratio = apply(_signed_ratio, eta, sign)
+                ratio = apply(times_exp, sign, eta)
                 at_start.append((ratio, hazard.linear_baseline(strata, np.zeros_like(starts), starts)))
                 at_stop.append((ratio, hazard.linear_baseline(strata, np.zeros_like(stops), stops)))
                 until_end = hazard.linear_baseline(subjects.strata, np.zeros(size), end)
-                levels.append((apply(_times, apply(_signed_ratio, eta, -sign), until_end), np.arange(size)))
+                levels.append((apply(product, apply(times_exp, -sign, eta), until_end), np.arange(size)))
                 if hazard is event:
                     amount = ratio, hazard.linear_baseline(strata, starts, stops)
         level = Sum(levels, size)

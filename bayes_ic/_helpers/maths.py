@@ -30,6 +30,18 @@ def log(xp: Namespace, value: Tensor) -> Tensor:
     return xp.log(value)
 
 
+def exp(xp: Namespace, value: Tensor) -> Tensor:
+    return xp.exp(value)
+
+
+def product(xp: Namespace, one: Tensor, other: Tensor) -> Tensor:
+    return one * other
+
+
+def times_exp(xp: Namespace, factor: Tensor, exponent: Tensor) -> Tensor:
+    return factor * xp.exp(exponent)
+
+
 def log_failure(xp: Namespace, hazard: Tensor) -> Tensor:
     """log(1 - exp(-hazard)), to full absolute precision."""
     return xp.log(-xp.expm1(-hazard))

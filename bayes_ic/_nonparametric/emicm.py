@@ -140,6 +140,7 @@ def _em_step(jumps: Array, risk: Array, work: Array) -> None:
 
 @compiled
 def _loglik(jumps: Array, low: Array, high: Array, weights: Array, risk: Array) -> float:
+    """The log L of the module's docstring."""
     totals = np.zeros(len(jumps) + 1)
     value = 0.0
     for j in range(len(jumps)):
@@ -184,6 +185,11 @@ def _iterate(jumps: Array, low: Array, high: Array, weights: Array, risk: Array,
     """Update `jumps` in place, in at most `most` iterations, and say whether they became optimal.
 
     An iteration is an ICM step and an EM step. Without `icm` it is an EM step, with an extrapolation after every sixth.
+
+    At the maximum each jump's relative score, `excess`, is at most 0, and is 0 where the jump is positive (the
+    Karush-Kuhn-Tucker conditions). A negative score is excused as its jump nears 0. Under ICM the violation is at most
+    ten times the jump, so a jump that `solve` rounds to 0 passes. Plain EM nears 0 too slowly for that, so its
+    tolerance is ten times as wide, and the violation shrinks in proportion to any jump below 1 / 1000.
     """
     work = np.empty((4, len(jumps) + 1))
     past = np.empty((2, len(jumps)))
@@ -194,8 +200,7 @@ def _iterate(jumps: Array, low: Array, high: Array, weights: Array, risk: Array,
             _icm_step(jumps, low, high, weights, risk, work)
         worst = 0.0
         for j in range(len(jumps)):
-            excess = work[1, j] / risk[j] - 1  # the KKT conditions: never above 0, and 0 wherever there is a jump
-            # EM approaches a zero without reaching it, so there the product measures what is left to gain.
+            excess = work[1, j] / risk[j] - 1
             worst = max(worst, excess, min(-excess, 10 * jumps[j]) if icm else -excess * min(1.0, 1000 * jumps[j]))
             past[iteration % 2, j] = jumps[j]
         if worst < (TOLERANCE if icm else 10 * TOLERANCE):

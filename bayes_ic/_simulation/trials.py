@@ -18,6 +18,7 @@ _END = 24.0
 
 
 def _by_arm(argument: str, value: float | Sequence[float], treated: Array) -> Array:
+    """Each subject's value of an `argument` that is one number, or a pair for the controls and the treated."""
     values = np.array(value, float, ndmin=1)
     if values.shape not in ((1,), (2,)) or not (np.isfinite(values) & (values > 0)).all():
         raise DataError(f"{argument} must be a positive number, or one for the controls and one for the treated.")

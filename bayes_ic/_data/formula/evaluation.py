@@ -102,6 +102,7 @@ class _Materializer(PandasMaterializer):
 
     @PandasMaterializer.override  # fails on import if formulaic no longer has this method
     def _evaluate(self, expr: str, metadata: object, spec: ModelSpec) -> tuple[object, set[object]]:
+        """Return a factor's values, and the variables that formulaic is to track: none for an allowed term."""
         tree = parse_expression(expr)
         rewriter = InFloats()
         rewritten = rewriter.visit(copy.deepcopy(tree))

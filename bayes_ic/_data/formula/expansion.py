@@ -59,6 +59,7 @@ class LimitedOperators(DefaultOperatorResolver):
         return [self._limited(operator, interact) if operator.arity == 2 else operator for operator in operators]
 
     def _multiply(self, product: Callable[..., Any], left: Sized, right: Sized) -> Any:
+        """Apply `product` to two sets of terms, unless the formula's count of products would pass its limit."""
         self._products += len(left) * len(right)
         if self._products > _MAX_PRODUCTS:
             raise too_many_terms()

@@ -186,6 +186,7 @@ def _is_column(node: ast.expr) -> bool:
 
 
 def _column_name(node: ast.expr) -> str:
+    """The column that an argument names, as a bare name, a string or a dotted name."""
     if isinstance(node, ast.Name):
         return node.id
     if isinstance(node, ast.Constant) and isinstance(node.value, str):

@@ -199,6 +199,7 @@ def _row_count(frame: RValue) -> int | None:
 
 
 def _columns(frame: RValue) -> list[Column]:
+    """The columns of a data frame. One that cannot be read is left out, with a warning."""
     members = frame.members()
     if sum(vector.size for _, vector in members) > MAX_CELLS:
         raise DataError(f"The data frame has more than the limit of {MAX_CELLS:,} cells. Save the part that you need.")

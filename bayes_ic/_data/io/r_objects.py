@@ -50,6 +50,7 @@ class _Parser(ParserXDR):
     file: io.BytesIO
 
     def _next_flags(self) -> int:
+        """Peek at the integer of flags that begins the next object."""
         head = self.file.read(4)
         self.file.seek(-len(head), io.SEEK_CUR)
         return int.from_bytes(head, "big")
@@ -106,6 +107,7 @@ class _Parser(ParserXDR):
 
 
 def _resolved(item: RObject) -> RObject:
+    """The earlier object that a reference points to, or else the object itself."""
     return item.referenced_object if item.info.type is RObjectType.REF else item
 
 
@@ -126,6 +128,7 @@ class RValue:
                 self._compact = wrapped._compact
 
     def _text(self, item: RObject) -> str | None:
+        """Decode one R string, by the encoding that its flags mark or else by the file's. NA is None."""
         if item.value is None:
             return None
         if item.info.gp & CharFlags.UTF8:
@@ -135,6 +138,7 @@ class RValue:
         return self._decoder.decode(item.value)
 
     def _pairs(self, item: RObject | None) -> Iterator[tuple[str, RValue]]:
+        """The names and values of a pairlist, the linked list in which R keeps attributes and workspaces."""
         while item is not None and item.info.type is RObjectType.LIST:
             name = None if item.tag is None else self._text(_resolved(item.tag).value)
             yield name or "", RValue(item.value[0], self._decoder)

@@ -119,6 +119,7 @@ def _one_episode_each(entry: Array, end: Array) -> Episodes:
 def _read_outcome(
     table: Table, response: Response, entry: str | None, screening: Screening, event: Array | None = None
 ) -> Intervals:
+    """Each row's interval. `event` gives the statuses of rows that were split from counts."""
     if screening:
         return read_screened(table, response, entry, screening, event)
     return read_intervals(table, response, entry, event)

@@ -70,6 +70,7 @@ def _flag(word: str) -> float:
 
 
 def _kind(word: str) -> float:
+    """The code of a kind of censoring such as "left" or "left-censored", or NaN for any other word."""
     word = re.sub(r"[-_ .]*censor(ed|ing)$", "", word)
     return _KINDS.get(word, np.nan)
 

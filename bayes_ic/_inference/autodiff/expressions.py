@@ -126,6 +126,7 @@ class Expressions:
         )
 
     def _step(self, function: Function, operands: tuple[Expression, ...]) -> Expression:
+        """Return the expression for a function of these operands, reusing any that was recorded before."""
         if (function, operands) not in self._known:
             self._known[function, operands] = Expression(self, next(self._numbers), function, operands)
         return self._known[function, operands]

@@ -343,6 +343,7 @@ class Sum(Node):
         return matrix if adder is None else adder @ matrix
 
     def _total(self, values: Iterable[Array]) -> Array:
+        """Return each group's sum, from an array of values for each of the `parts`."""
         sums = (np.bincount(groups, value, self.size) for (_, groups), value in zip(self.parts, values, strict=True))
         return sum(sums, np.zeros(self.size))
 

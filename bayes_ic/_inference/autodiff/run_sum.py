@@ -29,6 +29,7 @@ Products = Sequence[tuple[Node, Node]]
 
 
 def _sum_of_products(xp: Namespace, *factors: Tensor) -> Tensor:
+    """Return a b + c d + ... for the factors a, b, c, d, ..."""
     return functools.reduce(operator.add, map(operator.mul, factors[::2], factors[1::2]))
 
 

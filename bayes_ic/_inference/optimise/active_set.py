@@ -55,6 +55,7 @@ def _solver(matrix: Array | sparse.csr_array) -> Callable[[Array], Array]:
 
 
 def _conjugate_gradients(matrix: Array | sparse.csr_array, inverse: LinearOperator, columns: Array) -> Array:
+    """Return the solution x of matrix @ x = column for each column, with `inverse` as the preconditioner."""
     solutions = [cg(matrix, column, rtol=1e-11, maxiter=2000, M=inverse)[0] for column in columns.T]
     return np.reshape(solutions, columns.T.shape).T
 
@@ -87,8 +88,9 @@ class StepProblem:
         self.prior = prior
         self.scale = scale
 
-    def _evaluate(self, theta: Array) -> tuple[float, tuple[Array, Trace]]:
-        """Return the log posterior, with the point and its trace."""
+    def _evaluate(self, start: Array, step: Array | float = 0, length: float = 0) -> tuple[float, tuple[Array, Trace]]:
+        """Return the log posterior at start + length * step, with that point and its trace."""
+        theta = start + length * step
         value, trace = self.likelihood.evaluate(theta)
         return value + float(self.prior.log(NUMPY, theta[: self.terms])), (theta, trace)
 
@@ -177,16 +179,13 @@ class StepProblem:
                 converged = True
                 break
             length = 1 / max(1.0, np.abs(step / self.scale)[: self.terms].max(initial=0) / LONGEST_STEP)
-            attempt = functools.partial(self._move, theta, step * length)
+            attempt = functools.partial(self._evaluate, theta, step * length)
             reached = backtrack(attempt, value, max(gain, 0) * length)
             if reached is None or (reached[0] <= value and abs(gain) < _ROUNDING_GAIN):
                 converged = abs(gain) < _ROUNDING_GAIN
                 break
             value, (theta, trace) = reached
         return Optimum(theta, value, converged, iteration, trace, gradient)
-
-    def _move(self, theta: Array, step: Array, length: float) -> tuple[float, tuple[Array, Trace]]:
-        return self._evaluate(theta + length * step)
 
     def curvature(self, optimum: Optimum) -> Curvature:
         """Return the exact curvature of the profile likelihood, given which steps are positive."""

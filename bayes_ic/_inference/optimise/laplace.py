@@ -100,10 +100,12 @@ def _unbounded_parameters(objective: Objective, optimum: Optimum, root: Array, l
 
 
 def _at_kink(objective: Objective, optimum: Optimum) -> bool:
-    """Return whether two different rows of covariates tie for the lowest additive hazard."""
-    if objective.smoothed:
-        return False
-    for lift in objective.parameters.region.lifts:
+    """Return whether two different rows of covariates tie for the lowest additive hazard.
+
+    The baseline's weights are bounded below by -min(x'b), which has no derivative at such a tie. Under a prior on the
+    baseline that bound is smoothed, and the objective's region has no constraints.
+    """
+    for lift in objective.region.lifts:
         effects = np.sort(lift.effects(optimum.point))
         if len(effects) > 1 and effects[1] - effects[0] < 1e-9 * np.ptp(effects):
             return True

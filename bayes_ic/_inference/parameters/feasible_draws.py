@@ -96,11 +96,10 @@ def feasible_draws(
         draws[:, k] = mode[k] * np.exp(np.clip(offsets[:, k] / mode[k], -50, 50))
     for k in spreads.indices:  # a variance's errors are nearer normal than its logarithm's
         draws[:, k] = mode[k] + np.log(np.abs(1 + 2 * offsets[:, k])) / 2
-    for block, lift in itertools.zip_longest(baselines, region.lifts, fillvalue=None):
-        assert block is not None
+    for block, lift in itertools.zip_longest(baselines, region.lifts, fillvalue=_NO_LIFT):
+        assert isinstance(block, BaselineBlock)
         if isinstance(block.curve, ParametricCurve):
             continue
-        lift = lift or _NO_LIFT
         above_bound = positive_weights(mode, offsets, block, lift, draw_totals)
         draws[:, block.indices] = above_bound - lift.effects(draws).min(axis=1, keepdims=True)
     return draws

@@ -12,7 +12,7 @@ from typing import cast
 
 import numpy as np
 
-from ..._helpers.maths import log, stirling_error
+from ..._helpers.maths import exp, log, stirling_error
 from ..._helpers.types import Array, Namespace, Tensor
 from ..priors.priors import Prior
 from .layout import Spread
@@ -20,10 +20,6 @@ from .layout import Spread
 _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _PRIOR_SCALE = 1.5
 """The scale of the half-normal default prior of a spread."""
-
-
-def _exp(xp: Namespace, value: Tensor) -> Tensor:
-    return xp.exp(value)
 
 
 def _itself(xp: Namespace, value: Tensor) -> Tensor:
@@ -78,7 +74,7 @@ class Normal:
     @staticmethod
     def spread(label: str, unit: float) -> Spread:
         """Return the parameter that is reported for the spread. Its default prior scales with `unit`."""
-        return Spread(f"sd({label})", Prior("HalfNormal", sigma=_PRIOR_SCALE * unit), _exp, _itself, log)
+        return Spread(f"sd({label})", Prior("HalfNormal", sigma=_PRIOR_SCALE * unit), exp, _itself, log)
 
     @staticmethod
     def draw(rng: np.random.Generator, spread: Array, size: tuple[int, ...]) -> Array:

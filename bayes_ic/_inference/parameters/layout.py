@@ -27,6 +27,7 @@ DEFAULT_LOG_ODDS = Prior("Normal", mu=2.5, sigma=1.5)
 
 
 def _within(xp: Namespace, log_odds: Tensor, start: Tensor, width: Tensor) -> Tensor:
+    """Return the value in (start, start + width) whose place in that range has these log odds."""
     return start + width / (1 + xp.exp(-log_odds))
 
 
@@ -35,12 +36,16 @@ def _complement(xp: Namespace, log_odds: Tensor, start: Tensor, width: Tensor) -
 
 
 def _log_slope(xp: Namespace, log_odds: Tensor) -> Tensor:
+    """Return log(p (1 - p)), the log of the derivative of a probability p in its log odds."""
     return -softplus(xp, log_odds) - softplus(xp, -log_odds)
 
 
 @dataclass(frozen=True)
 class Probability:
-    """It lies between `low` and `high`, the ends of its prior's support. The log odds are of its place between them."""
+    """A probability such as a test's sensitivity, between `low` and `high`, the ends of its prior's support.
+
+    It is fitted as the log odds of its place between them. `natural` maps from those, and `internal` back.
+    """
 
     name: str
     low: float = 0.0

@@ -128,6 +128,7 @@ class Parameters:
         return named
 
     def _check_priors(self) -> None:
+        """Refuse a prior of a kind that its parameter cannot take, and a horseshoe on too few coefficients."""
         for name, prior in self.given.items():
             if isinstance(name, str) and (prior._is_horseshoe or (name in BASELINE_PRIORS and not prior._is_student)):
                 raise DataError(

@@ -12,7 +12,7 @@ from ..._helpers.types import Array
 
 @dataclass(frozen=True)
 class Lift:
-    """The constraints that keep one stratum of an additive hazard non-negative.
+    """The constraints that keep one stratum of an additive hazard non-negative, by lifting its baseline to -min(x'b).
 
     `weights`, shaped (weights,), holds the positions of the baseline's weights in `theta`. `rows`, shaped (rows,
     terms), holds the distinct rows of covariates x. Each weight plus x'b must be non-negative for each row.

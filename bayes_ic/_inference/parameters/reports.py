@@ -27,9 +27,18 @@ class Subject:
     row: tuple[float, ...] = ()
     shift: float = 0.0
 
-    def eta(self, thetas: Tensor) -> Tensor:
-        """Return the linear predictor at one point or at each of several."""
-        return (self.coefficients.of(thetas) * np.array(self.row)).sum(axis=-1) + self.shift
+    @property
+    def acts(self) -> Array:
+        """Whether the linear predictor adds to the hazard, multiplies it, or stretches time, each as 1 or 0."""
+        return np.array([self.link == "additive", self.link in ("ph", "po"), self.link == "aft"], float)
+
+    def effects(self, thetas: Tensor) -> list[Tensor]:
+        """Return the added hazard, the log hazard or odds ratio, and the log time ratio, at one point or at several.
+
+        The one that the link names is the linear predictor, and the other two are zero.
+        """
+        eta = (self.coefficients.of(thetas) * np.array(self.row)).sum(axis=-1) + self.shift
+        return [eta * on for on in self.acts]
 
 
 def _weight(xp: Namespace, weight: Tensor, added: Tensor, log_ratio: Tensor) -> Tensor:
@@ -55,13 +64,10 @@ class Report:
         else:
             self.names = ["rate"] if constant else _weight_names(curve)
             self.positive = np.full(curve.size, subject.link != "additive")
-        # Each is 1 or 0, for whether the linear predictor adds to the hazard, multiplies it, or stretches time.
-        link = subject.link
-        self._switches = np.array([link == "additive", link in ("ph", "po"), link == "aft"], float)
 
     def values(self, fitted: Tensor, thetas: Tensor, xp: Namespace = NUMPY) -> list[Tensor]:
         """Return columns of the reported values, from the block's `fitted` parameters along a last axis."""
-        added, log_ratio, log_time_ratio = (self.subject.eta(thetas)[..., None] * on for on in self._switches)
+        added, log_ratio, log_time_ratio = (effect[..., None] for effect in self.subject.effects(thetas))
         if isinstance(self.curve, ParametricCurve):
             arguments = (
                 self.curve.centre,
@@ -82,7 +88,7 @@ class Report:
                 return subject.shift * factor
             return subject.coefficients.times(np.array([subject.row]) * factor, np.array([subject.shift * factor]))
 
-        adds, multiplies, stretches = self._switches
+        adds, multiplies, stretches = subject.acts
         if isinstance(self.curve, ParametricCurve):
             formula = list(self.curve.family.reported.values())[position]
             return apply(formula, self.curve.centre, eta(multiplies), eta(stretches), *fitted)
@@ -91,7 +97,7 @@ class Report:
 
     def internal(self, xp: Namespace, given: Mapping[int, Tensor], fitted: list[Tensor], theta: Tensor) -> list[Tensor]:
         """Return the `fitted` parameters, changed so that some reported ones have the values `given` by position."""
-        added, log_ratio, log_time_ratio = (self.subject.eta(theta) * on for on in self._switches)
+        added, log_ratio, log_time_ratio = self.subject.effects(theta)
         if isinstance(self.curve, ParametricCurve):
             return self.curve.family.internal(xp, self.curve.centre, log_ratio, log_time_ratio, given, fitted)
         return [

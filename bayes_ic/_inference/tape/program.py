@@ -84,7 +84,7 @@ class Program:
         self._stages.append((np.array(rows, np.int64).reshape(-1, 7), None))
         self._places = np.concatenate(places).astype(np.uint32)
 
-    def _fresh(self, size: int) -> slice:
+    def _allocate(self, size: int) -> slice:
         self.cells += size
         return slice(self.cells - size, self.cells)
 
@@ -95,12 +95,14 @@ class Program:
         for vector in dict.fromkeys([self._point, *self._outputs, *last_step]):
             if vector in kept or vector.values is not None:
                 kept.add(vector)
-                self._where[vector] = self._fresh(vector.size)
+                self._where[vector] = self._allocate(vector.size)
         spare: dict[int, list[slice]] = collections.defaultdict(list)
         for k, step in enumerate(steps):
             for result in step.results:
                 if result not in kept:
-                    self._where[result] = spare[result.size].pop() if spare[result.size] else self._fresh(result.size)
+                    self._where[result] = (
+                        spare[result.size].pop() if spare[result.size] else self._allocate(result.size)
+                    )
             for vector in dict.fromkeys([*step.results, *step.operands]):
                 if last_step[vector] == k and vector not in kept:
                     spare[vector.size].append(self._where[vector])

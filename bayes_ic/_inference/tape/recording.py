@@ -32,6 +32,7 @@ class Recording:
         return self._known[node]
 
     def _values(self, node: Node) -> Operand:
+        """Record the operations that compute a node from its children, according to its class."""
         match node:
             case Linear():
                 return self._product(node) + (0.0 if node.shift is None else node.shift) + self._latent_part(node)
@@ -73,6 +74,7 @@ class Recording:
         return parameters @ columns
 
     def _latent_part(self, node: Linear) -> Operand:
+        """Record each row's sum of latent values, such as random effects, times their multipliers."""
         if node.latent is None:
             return 0.0
         assert self._latent is not None

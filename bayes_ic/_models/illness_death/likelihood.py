@@ -28,7 +28,7 @@ from ..._hazards.problem import HazardsProblem
 from ..._hazards.profiles import Profiles
 from ..._hazards.stretches import NODES, passage
 from ..._hazards.whole_stretches import WholeStretches
-from ..._helpers.maths import log
+from ..._helpers.maths import log, product
 from ..._helpers.types import Array, Namespace, Tensor
 from ..._inference.autodiff.batches import Batches
 from ..._inference.autodiff.log_likelihood import Likelihood, Terms
@@ -63,10 +63,6 @@ def _ill_within(xp: Namespace, before01: Tensor, before02: Tensor, after12: Tens
 def _ill_at(xp: Namespace, before01: Tensor, before02: Tensor, after12: Tensor, rate: Tensor, weight: Tensor) -> Tensor:
     """Return the density of falling ill at a quadrature node and staying alive after it, times the node's weight."""
     return xp.exp(-before01 - before02 - after12) * rate * weight
-
-
-def _times_rate(xp: Namespace, probability: Tensor, rate: Tensor) -> Tensor:
-    return probability * rate
 
 
 def _either_way(
@@ -131,7 +127,7 @@ def _ill_from(process: Process, subjects: Profiles, left: Array, onsets: Onsets,
         alive = apply(_ill_at, before01, before02, after12, illness.rate(profiles, onsets.start, eta01), onsets.weights)
     if not dying:
         return alive
-    return apply(_times_rate, alive, ill_death.rate(profiles, (onsets.shortest + onsets.longest) / 2, eta12))
+    return apply(product, alive, ill_death.rate(profiles, (onsets.shortest + onsets.longest) / 2, eta12))
 
 
 def _through_illness(process: Process, rule: OnsetRule, histories: Histories, subjects: Profiles) -> Node:

@@ -11,7 +11,7 @@ from ..._baselines.bases import PolynomialCurve
 from ..._data.cohort import Cohort
 from ..._hazards.profiles import distinct_rows
 from ..._helpers.common import DataError
-from ..._helpers.maths import NUMPY
+from ..._helpers.maths import NUMPY, product
 from ..._helpers.types import Array, Namespace, Tensor
 from ..._inference.autodiff.derivatives import Jacobian, Trace
 from ..._inference.autodiff.nodes import Argument, Copies, Node, apply
@@ -32,10 +32,6 @@ _ONE_NUMBER = PolynomialCurve([0, 1], 0)
 def _either(xp: Namespace, odds: Tensor, if_chosen: Tensor, otherwise: Tensor) -> Tensor:
     """Return the mean of a value that is `if_chosen` with these odds, and otherwise the other value."""
     return otherwise + (if_chosen - otherwise) * odds / (1 + odds)
-
-
-def _product(xp: Namespace, one: Tensor, other: Tensor) -> Tensor:
-    return one * other
 
 
 class _Probability(Report):
@@ -192,7 +188,7 @@ class Readings:
             if self.first is not None:
                 share = self.first.chance_of(~with_share[originals, None] | (np.arange(states) == true))
                 if isinstance(chance, Node) or isinstance(share, Node):
-                    chance = apply(_product, chance, share)
+                    chance = apply(product, chance, share)
                 else:
                     chance = chance * share
             if not isinstance(chance, Node):

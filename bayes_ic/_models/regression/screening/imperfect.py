@@ -23,7 +23,7 @@ from ...._data.responses.screening import Screened
 from ...._hazards.curves import Curves
 from ...._hazards.distributions import Distribution, renumbered, summed
 from ...._helpers.common import DataError, listing
-from ...._helpers.maths import NUMPY
+from ...._helpers.maths import NUMPY, times_exp
 from ...._helpers.types import Array, Namespace, Tensor
 from ...._inference.autodiff.log_likelihood import Terms
 from ...._inference.autodiff.nodes import Linear, Node, Sum, apply
@@ -52,10 +52,6 @@ def _masked_exp(xp: Namespace, log_value: Tensor, present: Tensor) -> Tensor:
 
 def _difference(xp: Namespace, after: Tensor, before: Tensor) -> Tensor:
     return after - before
-
-
-def _times_survival(xp: Namespace, change: Tensor, log_survival: Tensor) -> Tensor:
-    return change * xp.exp(log_survival)
 
 
 def _log_total(xp: Namespace, first: Tensor, changes: Tensor) -> Tensor:
@@ -164,7 +160,7 @@ class ImperfectTests(Scheme):
         change = _combined(_difference, after, _combined(_masked_exp, log_before, has_before.astype(float)))
         whose = gaps.subject[rows]
         log_survival = summed(distribution.take(whose).log_survival(self.entry[whose], times), len(rows))
-        changes = Sum([(apply(_times_survival, change, log_survival), (np.cumsum(first) - 1)[rows])], first.sum())
+        changes = Sum([(apply(times_exp, change, log_survival), (np.cumsum(first) - 1)[rows])], first.sum())
         (log_first,) = self._log_given(counts[:, first])
         total = apply(_log_total, _combined(_masked_exp, log_first, at_once[first].astype(float)), changes)
         return total, gaps.subject[first]
