@@ -8,7 +8,6 @@ likelihood runs from time 0, and is divided by the marginal probability that all
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -198,11 +197,11 @@ class GroupedProblem(Problem):
         start[self.spreads.part(0).indices] = _FIRST_GUESS
         return start
 
-    def climb(self, objective: Objective, start: Array, fixed: Sequence[int] = ()) -> Optimum:
+    def climb(self, objective: Objective, start: Array) -> Optimum:
         """The maximum, with as many nodes of quadrature as it needs."""
-        optimum = objective.maximise(start, fixed)
+        optimum = objective.maximise(start)
         while optimum.converged and sum(each.refine(objective.theta(optimum.point)) for each in self.integrals):
-            optimum = objective.maximise(optimum.point, fixed)
+            optimum = objective.maximise(optimum.point)
         return optimum
 
     def mode(self, weak: bool, errors: str, held: Terms | None = None) -> Laplace:

@@ -213,7 +213,7 @@ def _iterate(jumps: Array, low: Array, high: Array, weights: Array, risk: Array,
 
 @dataclass(frozen=True)
 class Solution:
-    """Jumps of the cumulative hazard at the codes `ends`. Both have shape (steps,).
+    """Jumps of the cumulative hazard at `ends`, which are times coded by `turnbull.rank`. Both are (steps,).
 
     A jump that nobody is known to have survived is infinite.
     """

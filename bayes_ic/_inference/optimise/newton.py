@@ -215,17 +215,17 @@ def maximise(
     scale: Array,
     region: Region,
     fixed: ArrayLike = (),
-    limits: tuple[float, int] = (TOLERANCE, MAX_ITERATIONS),
+    tolerance: float = TOLERANCE,
+    iterations: int = MAX_ITERATIONS,
     excess: Callable[[Array], float] | None = None,
 ) -> Optimum:
     """Maximise a function within a region, from a feasible start.
 
     `evaluate` returns the value and a state, from which `differentiate` returns the gradient and Hessian. `scale` is a
-    typical size for each parameter, those at the `fixed` positions do not move, and `limits` holds the tolerance and
-    the most iterations. An `excess` is above 1 at points so far out that they mean nothing and are slow to evaluate.
-    The search ends unconverged if it is there and still heads outwards.
+    typical size for each parameter, and those at the `fixed` positions do not move. An `excess` is above 1 at points so
+    far out that they mean nothing and are slow to evaluate. The search ends unconverged if it is there and still heads
+    outwards, or after so many `iterations`.
     """
-    tolerance, iterations = limits
     theta = start.copy()
     free = np.delete(np.arange(len(theta)), np.asarray(fixed, int))
     value, state = evaluate(theta)

@@ -151,12 +151,14 @@ class Objective:
         return optimum
 
     def search(
-        self, start: Array, fixed: ArrayLike = (), limits: tuple[float, int] = (TOLERANCE, MAX_ITERATIONS)
+        self, start: Array, fixed: ArrayLike = (), tolerance: float = TOLERANCE, iterations: int = MAX_ITERATIONS
     ) -> Optimum:
-        """Run Newton's method once. `limits` holds its tolerance and its most iterations."""
+        """Run Newton's method once, for at most so many `iterations`."""
         of_theta = self._excess
         excess = None if of_theta is None else lambda point: of_theta(self.theta(point))
-        return maximise(self.evaluate, self.differentiate, start, self.scale, self.region, fixed, limits, excess)
+        return maximise(
+            self.evaluate, self.differentiate, start, self.scale, self.region, fixed, tolerance, iterations, excess
+        )
 
     def _newton(self, start: Array, fixed: ArrayLike) -> Optimum:
         """Run the kind of Newton's method that suits the baseline."""

@@ -245,7 +245,11 @@ class IllnessDeathProblem(HazardsProblem):
         if isinstance(node, Batches) and len(subjects) >= _QUASI_NEWTON_FROM:
             cheap = Likelihood([(QuasiNewton(node, self.weights), subjects)], self.weights, self.parameters.size)
             with np.errstate(all="ignore"):  # a tolerance below Newton's own leaves that no step to take
-                start = Objective(cheap, self.parameters, objective.weak).search(start, limits=(1e-12, 32)).point
+                start = (
+                    Objective(cheap, self.parameters, objective.weak)
+                    .search(start, tolerance=1e-12, iterations=32)
+                    .point
+                )
         return objective.maximise(start)
 
     def quadrature_error(self, theta: Array) -> float:

@@ -29,8 +29,6 @@ _DIRECTION_CELLS = 200_000
 """The second derivatives are found for batches of subjects whose Jacobians have about this many cells."""
 _STARTS = ((0.05, 0.7), (0.01, 1.0), (0.25, 0.3))
 """The odds of each error, and the multiple of the crude rates. Errors look like moves, so more of them mean fewer."""
-_SEARCH_LIMITS = 1e-4, 60
-"""The tolerance and the most iterations of the search from each start."""
 _SEARCH_ROWS = 20_000
 """In a larger panel the starts are tried on an even sample of the subjects, with about this many rows."""
 _SAME_MAXIMUM = 0.01
@@ -154,7 +152,7 @@ class HiddenProblem(MultiStateProblem):
         candidates: list[Optimum] = []
         with np.errstate(all="ignore"):
             for start in self._starts(objective):
-                found = search.search(start, limits=_SEARCH_LIMITS)
+                found = search.search(start, tolerance=1e-4, iterations=60)
                 if not any(abs(found.value - other.value) < _SAME_MAXIMUM for other in candidates):
                     # What is zero in a sample of the subjects may be impossible for the others.
                     found.point = found.point if search is objective else 0.99 * found.point + 0.01 * start

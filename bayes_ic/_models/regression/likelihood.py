@@ -74,7 +74,9 @@ class RegressionProblem(HazardsProblem):
         )
         # A rough maximum is enough: at most 10 iterations, until a step promises less than 0.1.
         with np.errstate(all="ignore"):
-            found = maximise(pilot.evaluate, pilot.differentiate, start, pilot.scale, pilot.region, limits=(0.1, 10))
+            found = maximise(
+                pilot.evaluate, pilot.differentiate, start, pilot.scale, pilot.region, tolerance=0.1, iterations=10
+            )
         return found.point if found.converged and (np.abs(found.point - start) < 3 * pilot.scale).all() else start
 
     def _with_few_steps(self, start: Array) -> Array:

@@ -13,7 +13,7 @@ from ...._data.responses.intervals import Intervals
 from ...._data.responses.windows import Windows
 from ...._hazards.curves import Curves
 from ...._hazards.distributions import Distribution, renumbered
-from ...._helpers.maths import gauss_legendre, ranges
+from ...._helpers.maths import gauss_legendre, product, ranges
 from ...._helpers.types import Array, Namespace, Tensor
 from ...._inference.autodiff.log_likelihood import Likelihood, Terms, WithoutLatent
 from ...._inference.autodiff.nodes import Node, Sum, apply
@@ -29,10 +29,6 @@ _TOLERANCE = 1e-7
 """The largest mean error of the quadrature in a row's log-likelihood."""
 
 _TRIAL_ROWS = 1500
-
-
-def _weighted(xp: Namespace, probability: Tensor, weight: Tensor) -> Tensor:
-    return weight * probability
 
 
 def _log_weighted(xp: Namespace, probability: Tensor, weight: Tensor) -> Tensor:
@@ -94,10 +90,10 @@ class CalendarTime(Distribution):
         if (chosen := event[row]).any():
             longest = shortest[chosen] + (right - left)[row[chosen]]
             within = self.delay.take(row[chosen]).probability(shortest[chosen], longest)
-            parts.append((apply(_weighted, within, weight[chosen]), row[chosen]))
+            parts.append((apply(product, within, weight[chosen]), row[chosen]))
         if (chosen := ~event[row]).any():
             later = self.delay.take(row[chosen]).survival(shortest[chosen])
-            parts.append((apply(_weighted, later, weight[chosen]), row[chosen]))
+            parts.append((apply(product, later, weight[chosen]), row[chosen]))
 
         if len(overlapping := np.flatnonzero(event & (width > left))):  # the origin may come after the left bound
             row, longest, weight = _nodes(
@@ -105,7 +101,7 @@ class CalendarTime(Distribution):
             )
             row = overlapping[row]
             within = self.delay.take(row).probability(np.zeros(len(row)), longest)
-            parts.append((apply(_weighted, within, weight / width[row]), row))
+            parts.append((apply(product, within, weight / width[row]), row))
 
         origin_after_last_visit = ~event * np.maximum(1 - left / width, 0)
         return apply(_log_sum, Sum(parts, len(left)), origin_after_last_visit)

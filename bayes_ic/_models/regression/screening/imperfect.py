@@ -46,10 +46,6 @@ def _add(xp: Namespace, one: Tensor, other: Tensor) -> Tensor:
     return one + other
 
 
-def _masked_exp(xp: Namespace, log_value: Tensor, present: Tensor) -> Tensor:
-    return present * xp.exp(log_value)
-
-
 def _difference(xp: Namespace, after: Tensor, before: Tensor) -> Tensor:
     return after - before
 
@@ -156,13 +152,13 @@ class ImperfectTests(Scheme):
         has_before = np.append(~first[opening], np.ones(len(closing), bool))
         has_after = np.arange(len(rows)) < len(opening)
         log_after, log_before = self._log_given(counts[:, rows], counts[:, rows - (has_before & has_after)])
-        after = _combined(_masked_exp, log_after, has_after.astype(float))
-        change = _combined(_difference, after, _combined(_masked_exp, log_before, has_before.astype(float)))
+        after = _combined(times_exp, has_after.astype(float), log_after)
+        change = _combined(_difference, after, _combined(times_exp, has_before.astype(float), log_before))
         whose = gaps.subject[rows]
         log_survival = summed(distribution.take(whose).log_survival(self.entry[whose], times), len(rows))
         changes = Sum([(apply(times_exp, change, log_survival), (np.cumsum(first) - 1)[rows])], first.sum())
         (log_first,) = self._log_given(counts[:, first])
-        total = apply(_log_total, _combined(_masked_exp, log_first, at_once[first].astype(float)), changes)
+        total = apply(_log_total, _combined(times_exp, at_once[first].astype(float), log_first), changes)
         return total, gaps.subject[first]
 
     def bounding_tests(self) -> tuple[Array, Intervals]:
