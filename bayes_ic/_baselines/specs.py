@@ -45,7 +45,7 @@ class BaselineSample:
     observed: Intervals | None = None
     widen: bool = True
 
-    def limits(self) -> tuple[float, float]:
+    def time_range(self) -> tuple[float, float]:
         """Return the first and last times of the baseline."""
         if self.span is not None:
             return self.span
@@ -86,7 +86,7 @@ class BaselineSample:
         )
 
     def reduced(self) -> ReducedSample:
-        return ReducedSample(self.observed or self.intervals, self.weights, *self.limits(), self.widen)
+        return ReducedSample(self.observed or self.intervals, self.weights, *self.time_range(), self.widen)
 
     def crude_rate(self) -> float:
         """Return the events per unit of time at risk, with each event put at its midpoint."""
@@ -144,7 +144,7 @@ def _count_or_times(argument: str, value: Any) -> int | tuple[float, ...] | None
 
 def _with_given_knots(sample: BaselineSample, knots: Sequence[float], degree: int) -> PolynomialCurve:
     """Return a curve with the user's interior knots, which must lie within the data."""
-    low, high = sample.limits()
+    low, high = sample.time_range()
     inner = np.array(knots)
     outside = (inner > high * (1 + TIE)) | ((inner < low * (1 - TIE)) & (inner > 0))
     if outside.any():
@@ -159,7 +159,7 @@ def _polynomial(sample: BaselineSample, knots: int | Sequence[float] | None, deg
     """Return a spline or piecewise constant curve, from a list of knots, a number of knots, or None for the default."""
     if isinstance(knots, Sequence):
         return _with_given_knots(sample, knots, degree)
-    low, high = sample.limits()
+    low, high = sample.time_range()
     intervals = sample.intervals
     if knots is None and not sample.format_1_knots:
         return follow_events(sample.reduced(), degree)
@@ -218,7 +218,7 @@ class Spline(Baseline):
         object.__setattr__(self, "start", read_time("start", self.start))
 
     def _resolve(self, sample: BaselineSample) -> BaselineCurve:
-        begins = sample.limits()[0]
+        begins = sample.time_range()[0]
         if self.start <= begins:
             return _polynomial(sample, self.knots, self.degree)
         curve = _polynomial(sample.after(self.start), self.knots, self.degree)
@@ -276,7 +276,7 @@ class Exponential(Baseline):
     """
 
     def _resolve(self, sample: BaselineSample) -> BaselineCurve:
-        return PolynomialCurve([0.0, sample.limits()[1]], 0)
+        return PolynomialCurve([0.0, sample.time_range()[1]], 0)
 
 
 @dataclass(frozen=True)
@@ -306,7 +306,7 @@ class Steps(Baseline):
     def _resolve(self, sample: BaselineSample) -> BaselineCurve:
         """Return the steps that lie in some event's interval. One that nobody is known to have survived is infinite."""
         intervals = sample.intervals
-        origin = sample.limits()[0]
+        origin = sample.time_range()[0]
         if self.times is None:
             low, high, entry, values = turnbull.rank(intervals)
             ends, infinite = turnbull.support(low, high, entry, len(values))

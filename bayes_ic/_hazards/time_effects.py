@@ -88,7 +88,7 @@ class TimeEffects:
         cls, shapes: Shapes, covariates: Covariates, cohort: Cohort, events: BaselineSample, part: str = ""
     ) -> TimeEffects:
         """The effects that the user asked for. `events` places their default knots."""
-        low, high = events.limits()
+        low, high = events.time_range()
         bases: dict[str, TimeBasis] = {}
         cuts = [np.empty(0)]
         groups = columns_by_term(covariates)
@@ -122,7 +122,7 @@ class TimeEffects:
     def trends(cls, covariates: Covariates, cohort: Cohort) -> TimeEffects:
         """Every effect as a constant plus a slope in the rank of time."""
         events = event_bounds(cohort)
-        low, high = events.limits()
+        low, high = events.time_range()
         cuts = quantile_knots(*events.times(), TREND_CELLS - 1, low, high)
         if not len(cuts):
             raise DataError("All events share one interval, so a change of effect over time cannot be tested.")

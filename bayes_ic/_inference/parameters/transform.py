@@ -77,6 +77,8 @@ class Transform:
             for stratum, block in enumerate(additive.baselines):
                 rows = np.unique(additive.covariates[additive.strata == stratum], axis=0)
                 self.lifts.append(Lift(block.indices, rows))
+                # softness * logsumexp(x / softness) exceeds max(x) by at most softness * log(rows). So this keeps the
+                # smooth maximum within 2% of the crude rate of the true one.
                 self._softness.append(0.02 * block.rate / np.log1p(len(rows)))
 
     @functools.cached_property

@@ -205,7 +205,7 @@ def _baseline_samples(cohort: Cohort, causes: Causes, cause: int) -> list[Baseli
         check_informative(others_censored.take(rows), f" of cause {causes.names[cause]!r}{where}")
         of_all_causes = BaselineSample(intervals.take(rows), cohort.weights[rows], origin=origin)
         of_cause = BaselineSample(
-            others_censored.take(rows), of_all_causes.weights, of_all_causes.limits(), of_all_causes.times(), origin
+            others_censored.take(rows), of_all_causes.weights, of_all_causes.time_range(), of_all_causes.times(), origin
         )
         samples.append(of_cause if len(causes.names) > 1 else of_all_causes)
     return samples

@@ -49,7 +49,7 @@ class Sieve(Baseline):
         They are then refined to follow the events, except in a fit that was saved in the first file format.
         """
         points, _ = sample.times()
-        low, high = sample.limits()
+        low, high = sample.time_range()
         per_piece = math.ceil(len(points) / (self.scale * sample.weights.sum() ** self.rate))
         breaks = points[per_piece - 1 : len(points) - per_piece : per_piece]  # the last piece takes the remainder too
         curve = PolynomialCurve([low, *breaks[(breaks > low) & (breaks < high)], high], 0)

@@ -186,7 +186,7 @@ def _for_knots(cohort: Cohort, of_cause: Array) -> BaselineSample:
     left = np.where(kept, intervals.left, (intervals.left + intervals.right) / 2)
     censored = Intervals(left, np.where(kept, intervals.right, np.inf), intervals.entry)
     of_all = BaselineSample(intervals, cohort.weights)
-    return BaselineSample(censored, cohort.weights, of_all.limits(), of_all.times())
+    return BaselineSample(censored, cohort.weights, of_all.time_range(), of_all.times())
 
 
 def from_hazards(sample: Sample, times: Array, averaged: bool, spline: bool) -> Influence:
