@@ -74,18 +74,13 @@ def subjects_of_rows(cohort: Cohort) -> Array:
     return subjects
 
 
-def _copied(cohort: Cohort, rows: Array) -> pd.DataFrame:
+def copied(cohort: Cohort, rows: Array) -> pd.DataFrame:
     """Return rows of the data with the model's columns as it read them, and the others as far as they are at hand."""
     frame = cohort.source.frame
     given = cohort.given.frame
     if given is not None and len(given) == len(frame) and given.columns.is_unique:
         frame = given.reset_index(drop=True).assign(**dict(frame.items()))
     return frame.iloc[rows].reset_index(drop=True)
-
-
-def fitted_rows(cohort: Cohort) -> pd.DataFrame:
-    """Return the rows that the model was fitted to, in the form of a replicate."""
-    return _copied(cohort, np.flatnonzero(subjects_of_rows(cohort) >= 0))
 
 
 def _time_cells(cohort: Cohort, role: str, times: Array, source: Array) -> pd.Series:
@@ -179,7 +174,7 @@ def write(cohort: Cohort, records: Records) -> pd.DataFrame:
     """Return the records in the columns of the data, after a column that numbers the replicates."""
     response = cohort.response
     names = response.columns
-    frame = _copied(cohort, records.source)
+    frame = copied(cohort, records.source)
     if REPLICATE in cohort.source.frame:
         raise DataError(f"The model uses a column {REPLICATE!r}, which is the replicates' own. Rename it.")
     values = _in_own_roles(cohort, records.values)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from .._baselines.specs import survived_until
-from .._data.recording import Records
+from .._data.recording import Records, subjects_of_rows
 from .._data.responses.intervals import Intervals
 from .._helpers.types import Array
 from .curves import Curves
@@ -133,6 +133,10 @@ class Outcomes:
         return Excess(
             of_spells(self.hazard_by(theta, self.curves.view(of), seen.entry, edges), hazards, hazards), edges
         )
+
+    def fitted_rows(self) -> Array:
+        """Return the rows of the cohort's source that are compared with those of `record`."""
+        return np.flatnonzero(subjects_of_rows(self.cohort) >= 0)
 
     def record(self, thetas: Array, rng: np.random.Generator, rows: Array, visits: Array | None) -> Records:
         """Draw the data as the study would have recorded them. `visits` (subjects, visits) is the user's schedule."""

@@ -122,7 +122,9 @@ def test_rows_that_are_no_visits_or_follow_the_event_change_nothing(data, fit):
     later = positive.assign(time=positive["time"] + 5, scheduled=np.nan)
     closing = data.drop_duplicates("id").assign(time=2.0, status=np.nan, scheduled=np.nan)
     rows = pd.concat([later, data.query("time > 0"), closing], ignore_index=True)
-    assert model(rows, end=2, **PARAMETRIC).fit().loglik == pytest.approx(fit.loglik, abs=1e-8)
+    padded = model(rows, end=2, **PARAMETRIC).fit()
+    assert padded.loglik == pytest.approx(fit.loglik, abs=1e-8)
+    assert padded.ppc(statistic=lambda frame: frame["status"].sum(), seed=1)["observed"].item() == len(positive)
 
 
 def test_dates_are_days_since_the_origin(data, fit):

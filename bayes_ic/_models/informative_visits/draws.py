@@ -175,6 +175,10 @@ class VisitsOutcomes(Outcomes):
         kept = (owner < len(rows)) | after
         return person[kept], time[visit[kept]]
 
+    def fitted_rows(self) -> Array:
+        """Return the visits that count, and a row for each subject who has none."""
+        return np.union1d(self.attendance.row, np.delete(self.cohort.positions, self.attendance.subject))
+
     def record(self, thetas: Array, rng: np.random.Generator, rows: Array, visits: Array | None) -> Records:
         """Draw each subject's visits until its first positive one. One who never came has a row without a status."""
         view = self.curves.view("visits")

@@ -95,7 +95,7 @@ def of_statistic(
     """Return the user's statistic of the data, its mean and central 95% range in replicates, and its p-value."""
     if not callable(statistic):
         raise DataError("statistic must be a function that takes a frame, and returns a number or a Series.")
-    observed = _values(statistic, recording.fitted_rows(solution.cohort))
+    observed = _values(statistic, recording.copied(solution.cohort, solution.description.outcomes.fitted_rows()))
     frames = list(pd.DataFrame(replicates.frame).groupby(recording.REPLICATE))
     each = (
         frame.drop(columns=recording.REPLICATE).reset_index(drop=True)
@@ -136,13 +136,12 @@ def plot_counts(
     """Plot the events that were recorded in each band of time over those of the replicates, for each kind of event."""
     cohort = solution.cohort
     codes, labels = (np.zeros(cohort.size, int), [""]) if by is None else cohort.grouping(by)
-    subjects = recording.subjects_of_rows(cohort)
-    frame = pd.concat([recording.fitted_rows(cohort), pd.DataFrame(replicates.frame)], ignore_index=True)
+    rows = solution.description.outcomes.fitted_rows()
+    subjects = recording.subjects_of_rows(cohort)[rows]
+    frame = pd.concat([recording.copied(cohort, rows), pd.DataFrame(replicates.frame)], ignore_index=True)
     data_set = frame[recording.REPLICATE].to_numpy(float, copy=True) + 1
-    data_set[: (subjects >= 0).sum()] = 0
-    cells = (
-        data_set.astype(int) * len(labels) + codes[np.append(subjects[subjects >= 0], replicates.subjects)]
-    ) * _BANDS
+    data_set[: len(rows)] = 0
+    cells = (data_set.astype(int) * len(labels) + codes[np.append(subjects, replicates.subjects)]) * _BANDS
     events = recording.recorded_events(cohort, frame)
     panels = drawing.panels(ax, len(events))
     dots: dict[str, Any] = {"linestyle": "", "marker": "o", "markersize": 4} | (
