@@ -90,6 +90,15 @@ def test_a_tau_for_each_arm_gives_every_combination_on_any_number_of_workers(tmp
         zoo.model("copula").sensitivity(tau=taus)
 
 
+def test_under_strong_dependence_the_grid_finds_the_maximum_of_the_single_fit():
+    data = bic.simulate.informative_censoring(100, copula=bic.Frank(0.3), seed=100)  # with several maxima at 0.9
+    options = {"copula": bic.Clayton(0.9), "follow_up": "follow_up", "by": "z"}
+    model = bic.InformativeCensoring("interval(left, right) ~ z", data, **options)
+    taus = [0.6, 0.7, 0.8, 0.9]
+    for grid in (model.sensitivity(taus), model.sensitivity({0: 0.9, 1: taus})):
+        assert_allclose(list(grid.fits.values())[-1].coef, model.fit().coef)
+
+
 def test_a_model_varies_its_own_field_on_its_own_knots(tmp_path):
     model = bic.ProportionalHazards(zoo.COSMESIS, COSMESIS)
     normal = [bic.Prior("Normal", mu=0, sigma=scale) for scale in (0.2, 1)]

@@ -34,6 +34,8 @@ _RESERVED = ("estimate", "lower", "upper", "change", "along")
 _LONGEST_LABEL = 80
 _IN_TURN = 8
 """The most fits that one worker makes in turn, each starting from those before it."""
+_STRONG_TAU = 0.6
+"""Beyond this a copula's likelihood may have several maxima, so the search starts where that of a single fit does."""
 
 
 def _is_number(value: object) -> bool:
@@ -162,7 +164,9 @@ class Estimator:
         if self.method == "sample":
             return model.sample(**self.options, progressbar=False)
         problem = model._described(self.options.get("priors") == "weak").problem
-        if modes := {near: mode for near, mode in modes.items() if len(mode.point) == problem.parameters.size}:
+        modes = {near: mode for near, mode in modes.items() if len(mode.point) == problem.parameters.size}
+        taus = [label for axis, label in zip(self.axes, key, strict=True) if axis.keyword == "tau" and axis.numeric]
+        if modes and all(abs(tau) <= _STRONG_TAU for tau in taus):
             with problem.starting_at(_extrapolated(modes, key)):
                 fit = model.fit(**self.options)
             if not solution_of(fit).estimate.problems:
@@ -323,7 +327,7 @@ def run(
         call = inspect.signature(source.sample).bind(**options)
         call.apply_defaults()
         source._settings(**call.arguments)
-    elif grid.continuous:
+    elif grid.continuous and grid.names != ["copula", "tau"]:  # those share their start at independence
         lines = grid.sections(grid.along).values()
         tasks = [line[k : k + _IN_TURN] for line in lines for k in range(0, len(line), _IN_TURN)]
     with quiet(not progressbar):
