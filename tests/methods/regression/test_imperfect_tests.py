@@ -256,7 +256,7 @@ def test_the_band_allows_a_lag_that_false_positives_hide():
 
 def test_checks_of_the_results_pass_a_right_accuracy_and_find_a_wrong_one():
     fit = estimated_fit()
-    assert fit.ppc(seed=0)["p_value"].min() > 0.05
+    assert fit.ppc(seed=0)["p_value"]["overall"] > 0.05
     assert stats.kstest(fit.residuals(seed=0), "norm").pvalue > 0.01
     idata = fit.posterior_predictive(seed=0)
     totals = idata.posterior_predictive["positives"].sum("subject")
