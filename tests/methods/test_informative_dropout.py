@@ -116,6 +116,45 @@ def test_one_delta_still_adjusts_each_arm_by_its_own_leavers():
     assert fit.survival(ARMS, 18, of="on_study")["estimate"][1] == pytest.approx(0.589, abs=0.02)
 
 
+def three_arms(n, delta, ends, seed):
+    """A strong covariate, and leaving at a constant rate. Also returns a function that draws times at given terms."""
+    rng = np.random.default_rng(seed)
+
+    def live(arm, x):
+        rate = np.exp(0.9 * x) / 25
+        day, time, later = rng.exponential(size=(3, len(x))) * [np.full(len(x), 25), 1 / rate, 1 / rate]
+        return day, np.where(time < day, time, day + later / np.take(delta, arm))
+
+    arm, x, end = rng.integers(3, size=n), rng.normal(size=n), rng.choice(ends, n)
+    day, time = live(arm, x)
+    last = 3 * np.floor(np.minimum(day, end) / 3)
+    right = np.where(time <= last, 3 * np.ceil(time / 3), np.inf)
+    columns = {"left": np.minimum(right - 3, last), "right": right, "end": end, "arm": arm, "x": x}
+    return pd.DataFrame(columns | {"dropout": np.where(np.isinf(right) & (day < end), day, np.nan)}), live
+
+
+@pytest.mark.parametrize("ends", [[24], np.arange(6, 37, 3)], ids=["one end", "staggered"])
+def test_curves_under_delta_are_right_at_given_covariates_and_past_early_ends(ends):
+    delta = [1, 0.4, 3]
+    data, live = three_arms(30_000, delta, ends, seed=1)
+    keywords = {"delta": dict(enumerate(delta)), "by": "arm", "baseline": bic.Exponential()}
+    fit = model(data, "interval(left, right) ~ C(arm) + x", **keywords).fit()
+    rows = pd.DataFrame({"arm": np.repeat([0, 1, 2], 3), "x": np.tile([-1.5, 0, 1.5], 3)})
+    truth = [(live(np.full(100_000, arm), np.full(100_000, x))[1] > 21).mean() for arm, x in rows.itertuples(False)]
+    found = fit.survival(rows, 21)["estimate"]
+    np.testing.assert_allclose(found, truth, atol=0.02)
+    np.testing.assert_allclose(found[:3], fit.survival(rows[:3], 21, of="on_study")["estimate"], atol=1e-6)
+
+
+def test_a_reason_for_leaving_goes_with_delta_alone():
+    data = trial().assign(why=pd.Series(["moved", "toxicity"] * 150).where(trial()["dropout"].notna()))
+    fit = model(data, delta={"moved": 2, "toxicity": 2}, by="why").fit()
+    np.testing.assert_allclose(fit.summary(), model(delta=2).fit().summary())
+    copulas = dict.fromkeys(["moved", "toxicity"], bic.Frank(0.5)) | {"none": bic.Frank(0)}
+    with pytest.raises(bic.DataError, match="only leavers"):
+        model(data.fillna({"why": "none"}), copula=copulas, by="why")
+
+
 def test_times_that_are_imputed_under_a_copula_are_like_the_true_ones():
     data = bic.simulate.informative_dropout(3000, copula=bic.Clayton(0.6), seed=3)
     left = data["dropout"].notna()
@@ -245,6 +284,7 @@ def test_a_bad_row_is_named(which, column, value, message):
         ({"delta": 2, "copula": bic.Frank(0)}, "one of copula="),
         ({"delta": 2, "dropout": "dropout", "next_visit": "next_visit"}, "one of dropout="),
         ({"delta": -1}, "positive number"),
+        ({"delta": True}, "positive number"),
         ({"delta": {0: 1, 1: 2}}, "by='arm'"),
         ({"delta": {0: 1}, "by": "treated"}, "no value for the level 1"),
         ({"copula": {1: bic.Frank(0)}, "by": "treated"}, "no value for the level 0"),

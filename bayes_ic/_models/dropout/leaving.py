@@ -14,6 +14,7 @@ from ..._helpers.common import TIE, DataError
 from ..._helpers.formatting import count_text
 from ..._helpers.types import Array
 from ..base import noted
+from ..dependence.assumptions import Levels
 
 _FEWEST_TO_JUDGE = 10
 
@@ -108,6 +109,17 @@ def check_estimable(cohort: Cohort, leaving: Leaving, name: str | None) -> None:
         if not leaving.times.event[rows].any():
             remedy = "Merge strata, or use delta=." if where else "Use ProportionalHazards."
             raise DataError(f"Nobody{where} left before the planned end, so dropout has no hazard to fit. {remedy}")
+
+
+def check_not_a_reason(cohort: Cohort, leaving: Leaving, levels: Levels) -> None:
+    """Refuse copulas by a column that is known only once a subject has left, so that some levels hold only leavers."""
+    left = leaving.times.event
+    in_pure_level = cohort.weights @ (np.bincount(levels.codes, ~left)[levels.codes] == 0)
+    if in_pure_level >= min(_FEWEST_TO_JUDGE, cohort.weights @ left):
+        raise DataError(
+            f"Some levels of by={levels.by!r} hold only leavers, as a reason for leaving does. That is an outcome, and "
+            "a copula may differ only by what is known at the start, such as the arm. For reasons, use delta=."
+        )
 
 
 def leaving_line(cohort: Cohort, leaving: Leaving) -> str:

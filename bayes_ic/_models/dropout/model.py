@@ -13,6 +13,7 @@ import numpy as np
 from ..._baselines.specs import SMOOTH, Baseline, Spline, check_baseline
 from ..._data.cohort import Cohort
 from ..._data.responses.intervals import Intervals
+from ..._data.table import Table
 from ..._hazards.baseline_blocks import add_hazard, describe_baselines, samples_by_stratum
 from ..._hazards.curves import Curves
 from ..._hazards.parts import add_part
@@ -26,9 +27,9 @@ from ..._results.description import Specification, build
 from ..base import Priors, cluster_notes
 from ..dependence.assumptions import CopulaByLevel, Copulas, Levels, check_by_level, check_copulas
 from ..dependence.mixture import DependentModel
-from .delta import Leavers
+from .curves import Leavers
 from .draws import DropoutOutcomes, LeavingOutcomes
-from .leaving import Leaving, check_estimable, leaving_line, leaving_notes, read_leaving
+from .leaving import Leaving, check_estimable, check_not_a_reason, leaving_line, leaving_notes, read_leaving
 from .likelihood import Joined, Margins
 from .result import DropoutDescription, DropoutFit
 
@@ -69,7 +70,7 @@ class DropoutSpecification(Specification):
             check_copulas(self.copula, self.by)
             return
         for each in check_by_level("delta", self.delta, self.by):
-            if not (isinstance(each, numbers.Real) and 0 < float(each) < np.inf):
+            if isinstance(each, bool) or not (isinstance(each, numbers.Real) and 0 < float(each) < np.inf):
                 raise DataError(f"delta multiplies the hazard, so it must be a positive number, not {each!r}.")
 
     def accepts(self) -> dict[str, Any]:
@@ -99,14 +100,13 @@ class DropoutSpecification(Specification):
 
     def describe(self, cohort: Cohort) -> DropoutDescription:
         leaving = read_leaving(cohort, self.end, self.dropout, self.next_visit)
-        levels = Levels.read(cohort, self.by)
         observed = {"event": cohort.intervals}
         if self.copula is not None:
             check_estimable(cohort, leaving, self.dropout)
             observed["dropout"] = leaving.times
         curves = self._curves(cohort, observed, float(leaving.end.max()))
         margins = Margins(curves, observed)
-        assumed = (self._by_delta if self.copula is None else self._by_copula)(margins, leaving, levels)
+        assumed = (self._by_delta if self.copula is None else self._by_copula)(margins, leaving)
         assumed["lines"] += [leaving_line(cohort, leaving), *describe_baselines(cohort, curves.parameters.blocks)]
         assumed["notes"] += [*leaving_notes(cohort, leaving), *cluster_notes(cohort, curves.parameters.terms)]
         events = {name: float(cohort.weights @ times.event) for name, times in observed.items()}
@@ -114,8 +114,11 @@ class DropoutSpecification(Specification):
             specification=self, cohort=cohort, groups=curves.term_groups, events=events, **assumed
         )
 
-    def _by_copula(self, margins: Margins, leaving: Leaving, levels: Levels) -> dict[str, Any]:
+    def _by_copula(self, margins: Margins, leaving: Leaving) -> dict[str, Any]:
         assert self.copula is not None
+        levels = Levels.read(margins.curves.cohort, self.by)
+        if isinstance(self.copula, Mapping):
+            check_not_a_reason(margins.curves.cohort, leaving, levels)
         copulas = Copulas.of(levels, self.copula, margins.parameters.size)
         return {
             "copulas": copulas,
@@ -126,7 +129,12 @@ class DropoutSpecification(Specification):
             "notes": [_TAU_IS_ASSUMED],
         }
 
-    def _by_delta(self, margins: Margins, leaving: Leaving, levels: Levels) -> dict[str, Any]:
+    def _by_delta(self, margins: Margins, leaving: Leaving) -> dict[str, Any]:
+        cohort = margins.curves.cohort
+        levels = Levels(None, [None], np.zeros(len(leaving.leavers), int))
+        if self.by is not None and len(leaving.leavers):  # only leavers need a level, which may be their reason
+            codes, labels = Table(cohort.subjects.frame, cohort.labels).take(leaving.leavers).groups(self.by)
+            levels = Levels(self.by, labels, codes)
         deltas = np.array(levels.values("delta", self.delta), float)
         texts = [f"delta = {delta:g}" for delta in deltas]
         words = levels.in_words(texts) if isinstance(self.delta, Mapping) else texts[0]
@@ -135,8 +143,8 @@ class DropoutSpecification(Specification):
             notes.append("Delta acts from halfway between the last visit and the first that was missed.")
         if (first := leaving.end.min()) < leaving.end.max():
             notes.append(
-                f"Delta acts until each subject's own planned end, so from {first:g} on, the earliest of those, the "
-                "curves are adjusted for ever fewer of the leavers."
+                f"From {first:g} on, the earliest planned end, the curves take their adjustment from those whose "
+                "planned end is later."
             )
         if self.dropout_formula is not None or self.dropout_baseline != Spline():
             notes.append("Delta needs no model of dropout, so dropout_formula and dropout_baseline are not used.")
@@ -174,7 +182,8 @@ class InformativeDropout(DependentModel[DropoutFit]):
     delta : float or dict
         In place of a copula, the ratio of the hazard after leaving to that on study.
     by : str, optional
-        The column whose levels are the keys of such a dict, such as the arm or the reason for leaving.
+        The column whose levels are the keys of such a dict, such as the arm. Under delta it may be the reason for
+        leaving, and empty for those who stayed.
     baseline, dropout_baseline : baseline
         The baseline hazards of the event and, under a copula, of leaving.
     dropout_formula : str, optional

@@ -18,7 +18,8 @@ from ..._results.effects import hypotheses
 from ..._results.predict.predictor import Predictor
 from ..._results.solution import Solution
 from ..dependence.mixture import DependentDescription, DependentFit
-from .delta import AdjustedSolution, AdjustedView, DeltaOutcomes, Leavers
+from .curves import AdjustedView, Correction, DeltaOutcomes, Leavers
+from .delta import AdjustedSolution
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,10 +37,11 @@ class DropoutDescription(DependentDescription):
 
 def _adjusted(on_study: Solution[DropoutDescription], leavers: Leavers) -> Any:
     curves = leavers.curves
-    view = AdjustedView(leavers)
+    correction = Correction(leavers, on_study.theta, on_study.description.specification.keywords["by"])
+    view = AdjustedView(correction)
     views = {None: view, "event": view, "on_study": curves.view(None)}
     adjusted = Curves(curves.cohort, curves.parameters, [curves.main_hazard], views)
-    return AdjustedSolution(on_study, replace(on_study.description, adjusted=adjusted), leavers)
+    return AdjustedSolution(on_study, replace(on_study.description, adjusted=adjusted), correction)
 
 
 class DropoutFit(DependentFit):
@@ -87,7 +89,7 @@ class DropoutFit(DependentFit):
             values = view.unbounded(self._solution.theta[None], predictor.profiles, view.grid)
             if (np.abs(values - 0.5) > 0.505).any():
                 warn(
-                    "The adjustment for dropout is linear in the terms, and takes some row's survival outside 0 to 1, "
+                    "The adjustment for dropout is a regression on the terms, and takes some row's survival outside 0 to 1, "
                     "where it is cut off. Its curve and limits are unreliable. Use contrast(), or less unusual values."
                 )
         return predictor
