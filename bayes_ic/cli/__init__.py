@@ -31,6 +31,7 @@ _MODELS = {
     "competing-risks": "CompetingRisks",
     "pairwise": "PairwiseCox",
     "informative-censoring": "InformativeCensoring",
+    "informative-dropout": "InformativeDropout",
     "informative-visits": "InformativeVisits",
 }
 _BASELINES = {
@@ -234,7 +235,20 @@ def _read_data(arguments: argparse.Namespace, data: pd.DataFrame) -> tuple[pd.Da
     strata: list[str] = []
     for text in options.pop("strata", []):
         strata += [text] if text.casefold() in headings else text.split(",")
-    columns = ("entry", "weights", "cluster", "offset", "cutoff", "total", "by", "follow_up", "end", "scheduled")
+    columns = (
+        "entry",
+        "weights",
+        "cluster",
+        "offset",
+        "cutoff",
+        "total",
+        "by",
+        "follow_up",
+        "end",
+        "scheduled",
+        "dropout",
+        "next_visit",
+    )
     named = _given(arguments, columns).values()
     data = _as_spelt(data, [*re.findall(r"[\w.]+|(?<=`)[^`]+(?=`)", arguments.formula), *strata, *map(str, named)])
     data = data.set_axis(data.index + 1)  # messages then count the data rows from 1
@@ -256,6 +270,8 @@ def _model_kind(arguments: argparse.Namespace) -> str:
     usual = {"illness_death": "illness-death", "states": "multi-state"}.get(left.split("(")[0].strip(), "ph")
     if arguments.tau or arguments.copula:
         usual = "informative-censoring"
+    if arguments.delta or arguments.dropout or arguments.next_visit:
+        usual = "informative-dropout"
     if arguments.ratio:
         usual = "informative-visits"
     return arguments.model or ("competing-risks" if re.search(r"\bcause\s*=", left) else usual)
@@ -275,12 +291,16 @@ def _parsed_options(arguments: argparse.Namespace, kind: str) -> dict[str, Any]:
         raise bic.DataError("A multi-state model needs --transitions, such as '1->2,2->1,2->3'.")
     if accuracies := _given(arguments, _ACCURACIES):
         options["assay"] = _assay(accuracies)
-    for name, form in _given(arguments, ("baseline", "gap_baseline", "visit_baseline")).items():
+    for name, form in _given(arguments, ("baseline", "gap_baseline", "visit_baseline", "dropout_baseline")).items():
         options[name] = getattr(bic, _BASELINES[form])()
     if arguments.gap_start is not None:
         options["gap_baseline"] = bic.Spline(3, 1, start=arguments.gap_start)
     if kind == "informative-censoring" or arguments.tau or arguments.copula:
         options["copula"] = _copula.copula(arguments)
+    if arguments.delta:
+        options["delta"] = _copula.multiplier("delta", arguments.delta)
+    if kind == "informative-dropout" and (arguments.end is None or bool(arguments.tau) == bool(arguments.delta)):
+        raise bic.DataError("Informative dropout needs --end and one of --tau and --delta, as in --end 24 --delta 2.")
     if kind == "informative-visits" or arguments.ratio:
         options["ratio"] = _copula.ratio(arguments)
     return options

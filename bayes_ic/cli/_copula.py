@@ -10,7 +10,18 @@ import bayes_ic as bic
 
 FAMILIES = ("frank", "gumbel", "clayton", "gaussian")
 EVENT_MODELS = ("additive", "ph", "po", "aft")
-OPTIONS = ("follow_up", "by", "event_model", "gap_formula", "end", "scheduled", "visit_formula")
+OPTIONS = (
+    "follow_up",
+    "by",
+    "event_model",
+    "gap_formula",
+    "end",
+    "scheduled",
+    "visit_formula",
+    "dropout",
+    "next_visit",
+    "dropout_formula",
+)
 """Those that the model takes as they are."""
 
 
@@ -56,23 +67,46 @@ def add_options(fit: argparse.ArgumentParser, baselines: dict[str, Any]) -> None
         "--visit-formula", metavar="TERMS", help="the terms of the rate of unscheduled visits; default: the event's"
     )
     visits.add_argument("--visit-baseline", help="the form of the baseline rate of unscheduled visits", **baselines)
+    dropout = fit.add_argument_group("dropout, which also takes --end, and --tau or --delta")
+    dropout.add_argument("--dropout", metavar="COLUMN", help="the day on which each leaver left")
+    dropout.add_argument("--next-visit", metavar="COLUMN", help="or the first booked visit that each leaver missed")
+    dropout.add_argument(
+        "--delta",
+        nargs="+",
+        help="what leaving multiplies the hazard by: a number, or with --by one for each level, such as control=1 "
+        "treated=2",
+    )
+    dropout.add_argument(
+        "--dropout-formula",
+        metavar="TERMS",
+        help="with --tau, the terms of the model for leaving; default: the event's",
+    )
+    dropout.add_argument("--dropout-baseline", help="with --tau, the form of the hazard of leaving", **baselines)
+
+
+def multiplier(option: str, texts: list[str]) -> Any:
+    """The model's keyword `ratio` or `delta`, from the option of that name."""
+    pairs = [text.rpartition("=") for text in texts]
+    by_level = all(sign for _, sign, _ in pairs)
+    if len(pairs) > 1 and not by_level:
+        raise bic.DataError(
+            f"Give one --{option}, or one for each level, as in control=1 treated=3. For a grid, use bayes-ic "
+            "sensitivity."
+        )
+    estimable = option == "ratio"
+    try:
+        values = {level: None if estimable and text.lower() == "estimate" else float(text) for level, _, text in pairs}
+    except ValueError:
+        takes = "a number or 'estimate'" if estimable else "a number"
+        raise bic.DataError(f"--{option} takes {takes}, not {' '.join(texts)!r}.") from None
+    return values if by_level else values[""]
 
 
 def ratio(arguments: argparse.Namespace) -> Any:
     """The model's keyword `ratio`, from --ratio."""
     if arguments.ratio is None or arguments.end is None:
         raise bic.DataError("Informative visits need an assumed ratio and an end, such as --ratio 4 --end 24.")
-    pairs = [text.rpartition("=") for text in arguments.ratio]
-    by_level = all(sign for _, sign, _ in pairs)
-    if len(pairs) > 1 and not by_level:
-        raise bic.DataError(
-            "Give one --ratio, or one for each level, as in control=1 treated=8. For a grid, use bayes-ic sensitivity."
-        )
-    try:
-        values = {level: None if text.lower() == "estimate" else float(text) for level, _, text in pairs}
-    except ValueError:
-        raise bic.DataError(f"--ratio takes a number or 'estimate', not {' '.join(arguments.ratio)!r}.") from None
-    return values if by_level else values[""]
+    return multiplier("ratio", arguments.ratio)
 
 
 def _tau(text: str) -> float | bic.Prior:

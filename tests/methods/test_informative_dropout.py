@@ -10,6 +10,7 @@ import pytest
 from scipy import integrate, stats
 
 import bayes_ic as bic
+from bayes_ic.cli import main
 
 FORMULA = "interval(left, right) ~ treated"
 ARMS = {"treated": [0, 1]}
@@ -250,6 +251,39 @@ def test_a_prior_on_tau_widens_the_interval():
     mixed = model(copula=bic.Frank(bic.Prior("Uniform", lower=-0.2, upper=0.6)), **BOTH_WEIBULL).fit()
     limits = mixed.survival(times=18)
     assert limits["lower"].item() < fixed["lower"].item() - 0.02 < fixed["upper"].item() + 0.02 < limits["upper"].item()
+
+
+def test_a_point_of_a_grid_is_the_single_fit():
+    made = model(delta=1, by="treated", **BOTH_WEIBULL)
+    grid = made.sensitivity(delta={0: [1], 1: [0.1, 1, 3]})
+    np.testing.assert_allclose(grid.fits[1, 3].summary(), model(**WORSE, **WEIBULL).fit().summary(), atol=1e-6)
+    tipping = grid.tipping_point()["delta[1]"].item()
+    at_tipping = model(delta={0: 1, 1: tipping}, by="treated", **WEIBULL).fit()
+    assert at_tipping.summary()["upper"].item() == pytest.approx(0, abs=2e-3)
+    by_tau = made.sensitivity(tau=[0, 0.3]).fits["frank", 0.3]
+    np.testing.assert_allclose(by_tau.coef, model(copula=bic.Frank(0.3), **BOTH_WEIBULL).fit().coef, atol=1e-5)
+    for wrong in ({}, {"delta": [0, 1]}, {"delta": {0: [1, 2]}}, {"tau": {0: [0, 0.2]}}, {"tau": [0], "delta": [1]}):
+        with pytest.raises(bic.DataError):
+            made.sensitivity(**wrong)
+
+
+def test_the_command_fits_the_model_and_its_grid(tmp_path, capsys):
+    trial().to_csv(tmp_path / "trial.csv", index=False)
+
+    def run(command, flags):
+        shared = ["--end", "24", "--baseline", "weibull", "--by", "treated", "--json"]
+        status = main([command, str(tmp_path / "trial.csv"), FORMULA, *shared, *flags.split()])
+        return json.loads(capsys.readouterr().out) if status == 0 else status
+
+    adjusted = model(**WORSE, **WEIBULL).fit().coef.item()
+    assert run("fit", "--dropout dropout --delta 0=1 1=3")["coef"]["event: treated"] == pytest.approx(adjusted)
+    effects = run("sensitivity", "--dropout dropout --delta 0=1 1=1,3")["effects"]
+    assert effects[1]["estimate"] == pytest.approx(np.exp(adjusted), abs=1e-5)
+    joined = model(next_visit="next_visit", copula=bic.Frank(0.3), **BOTH_WEIBULL).fit()
+    flags = "--next-visit next_visit --dropout-baseline weibull --tau"
+    assert run("fit", f"{flags} 0.3")["loglik"] == pytest.approx(joined.loglik)
+    assert len(run("sensitivity", f"{flags} 0 0.3")["effects"]) == 2
+    assert run("fit", "--dropout dropout") == run("fit", "--delta 2") == run("fit", "--dropout dropout --delta x") == 2
 
 
 def changed(which, column, value):

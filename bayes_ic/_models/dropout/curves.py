@@ -1,8 +1,8 @@
 """Survival under delta: each leaver's own curve Q, which `delta.py` defines, and the curve of those with given terms.
 
-A leaver has c(t) = Q(t) less its value at delta = 1, and the others have c(t) = 0. The adjusted curve is the on-study one
-plus the mean of c(t) given the terms, which is fitted by least squares as x'gamma(t). With the arm as the only term, that
-is the arm's mean of c(t).
+A leaver has c(t) = Q(t) less its value at delta = 1, and the others have c(t) = 0. The adjusted curve is the on-study
+one plus the mean of c(t) given the terms, which is fitted by least squares as x'gamma(t). With the arm as the only
+term, that is the arm's mean of c(t).
 
 Nobody's leaving is recorded after their planned end. So, as in Aalen's additive model, each step of gamma is fitted
 among those whose planned end has not passed:

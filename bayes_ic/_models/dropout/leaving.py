@@ -140,6 +140,11 @@ def leaving_notes(cohort: Cohort, leaving: Leaving) -> list[str]:
             f"{count_text(late)} subjects were last seen after their planned end. Those visits are used, and leaving "
             "after that end is taken as non-informative."
         )
+    if leaving.between_visits:
+        notes.append(
+            "A leaver is taken to have left before the first missed visit. If visits are also skipped, that dates "
+            "some too early, and the day of leaving is better."
+        )
     at_visit = weights @ (times.exact & (times.left <= seen.left * (1 + TIE)))
     if (seen.event & ~seen.exact).any() and at_visit >= max(_FEWEST_TO_JUDGE, weights @ times.event / 2):
         notes.append(

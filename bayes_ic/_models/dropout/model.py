@@ -19,14 +19,16 @@ from ..._hazards.curves import Curves
 from ..._hazards.parts import add_part
 from ..._hazards.views import HazardView, View
 from ..._helpers.common import ConvergenceWarning, DataError, warn
-from ..._helpers.types import Data, InferenceData, Tensor
+from ..._helpers.types import ArrayLike, Data, InferenceData, Tensor
 from ..._helpers.warning_filters import ignoring
 from ..._inference.estimates import Draws, Laplace
 from ..._inference.parameters.parameters import Parameters
 from ..._results.description import Specification, build
 from ..base import Priors, cluster_notes
 from ..dependence.assumptions import CopulaByLevel, Copulas, Levels, check_by_level, check_copulas
-from ..dependence.mixture import DependentModel
+from ..dependence.copulas import Frank
+from ..dependence.mixture import DependentModel, Family
+from ..sensitivity.result import Sensitivity, vary
 from .curves import Leavers
 from .draws import DropoutOutcomes, LeavingOutcomes
 from .leaving import Leaving, check_estimable, check_not_a_reason, leaving_line, leaving_notes, read_leaving
@@ -244,6 +246,52 @@ class InformativeDropout(DependentModel[DropoutFit]):
 
     def _with_copula(self, copula: CopulaByLevel) -> Self:
         return self._assuming(copula=copula)
+
+    def sensitivity(
+        self,
+        tau: ArrayLike | Mapping[Any, ArrayLike] | None = None,
+        copulas: Family | Sequence[Family] | None = None,
+        *,
+        delta: ArrayLike | Mapping[Any, ArrayLike] | None = None,
+        method: str = "fit",
+        level: float = 0.95,
+        n_jobs: int | None = None,
+        **options: object,
+    ) -> Sensitivity:
+        """Refit over a grid of Kendall's tau or of delta, in place of what the model assumes.
+
+        Parameters
+        ----------
+        tau, delta : array_like or dict
+            Give one: the values for everybody, or those for each level of `by`. A dict gives every combination, in
+            columns such as `delta[0]` and `delta[1]`.
+        copulas : list, optional
+            With `tau`, the copula families. By default it is the model's family, or Frank's if it has none.
+        method, level, n_jobs, **options
+            As in `InformativeCensoring.sensitivity`.
+
+        Returns
+        -------
+        Sensitivity
+            The fits, with their tables, maps and tipping points.
+
+        Examples
+        --------
+        >>> import bayes_ic as bic
+        >>> data, formula = bic.simulate.informative_dropout(seed=1), "interval(left, right) ~ treated"
+        >>> model = bic.InformativeDropout(formula, data, end="end", dropout="dropout", delta=1, by="treated")
+        >>> changes = model.sensitivity(delta={0: [1], 1: [1, 2, 4]}).tipping_point()
+        """
+        if (tau is None) == (delta is None) or (tau is None and copulas is not None):
+            raise DataError("Give one of tau=, with any copulas=, and delta=, as in delta=[1, 2, 4].")
+        description = self._description
+        argument, values = ("delta", delta) if tau is None else ("tau", tau)
+        check_by_level(argument, values, description.specification.keywords["by"])
+        if tau is not None:
+            model = self._with_copula(Frank(0)) if description.copulas is None else self
+            return model._over_tau(tau, copulas, method, level, n_jobs, options)
+        model = self if description.copulas is None else self._assuming(delta=1)
+        return vary(model, {"delta": delta}, method, level, n_jobs, options)
 
     def _finish(self, estimate: Laplace | Draws) -> DropoutFit:
         fit = super()._finish(estimate)

@@ -89,7 +89,7 @@ class DropoutFit(DependentFit):
             values = view.unbounded(self._solution.theta[None], predictor.profiles, view.grid)
             if (np.abs(values - 0.5) > 0.505).any():
                 warn(
-                    "The adjustment for dropout is a regression on the terms, and takes some row's survival outside 0 to 1, "
+                    "The adjustment for dropout is a regression, which takes some row's survival outside 0 to 1, "
                     "where it is cut off. Its curve and limits are unreliable. Use contrast(), or less unusual values."
                 )
         return predictor
