@@ -8,6 +8,7 @@ from types import ModuleType
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from .types import Array, Dataset, Elpd, InferenceData
 from .warning_filters import ignoring
@@ -86,6 +87,13 @@ def loo_values(result: Elpd) -> tuple[Array, Array, float]:
     pointwise = result.elpd_i if _modern() else result.loo_i
     effective = result.p if _modern() else result.p_loo
     return np.asarray(pointwise), np.asarray(result.pareto_k), float(effective)
+
+
+def for_plot_compare(table: pd.DataFrame) -> pd.DataFrame:
+    """A comparison by LOO, best first, with the further columns that `arviz.plot_compare` reads."""
+    if _modern():
+        return table.assign(elpd=table["elpd_loo"], elpd_diff=0 - table["difference"], dse=table["difference_se"])
+    return table.assign(rank=np.arange(len(table)), dse=table["difference_se"], scale="log")
 
 
 def power_sensitivity(idata: InferenceData, variable: str, component: str) -> Array:

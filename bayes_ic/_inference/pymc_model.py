@@ -18,10 +18,11 @@ from pytensor.tensor.shape import Shape
 from .._baselines.bases import StepCurve
 from .._baselines.families import ParametricCurve
 from .._helpers.common import DataError
+from .._helpers.maths import NUMPY
 from .._helpers.types import Array, ArrayLike, Tensor
 from .autodiff.log_likelihood import Likelihood
 from .parameters import transform
-from .parameters.layout import DEFAULT_LOG_ODDS, BaselineBlock, Probability
+from .parameters.layout import DEFAULT_LOG_ODDS, BaselineBlock, Probability, Spread
 from .parameters.parameters import BASELINE_PRIORS, Parameters
 from .precision import double_precision
 from .priors.priors import NORMAL_DEGREES, IndependentStudent, Prior
@@ -85,7 +86,8 @@ class Observed:
     """The observed variable of a PyMC model, whose distribution is drawn under the name `law`.
 
     `values` has a row for each label of its `dimension`, and a column for each of any `fields`. `simulate` draws such
-    values for each row of a matrix of `theta`.
+    values for each row of a matrix of `theta`. If the rows are single persons and not weighted subjects, `subjects` has
+    each one's subject.
     """
 
     name: str
@@ -94,6 +96,7 @@ class Observed:
     values: Array
     simulate: Callable[[Array, np.random.Generator], Array]
     fields: Sequence[str] = ()
+    subjects: Array | None = None
 
 
 @node_rewriter([Shape])
@@ -151,7 +154,7 @@ def _log_odds(probability: Probability, prior: Prior) -> Tensor:
         log_slope = np.log(probability.high - probability.low) - pt.softplus(value) - pt.softplus(-value)
         return pm.logp(law, probability.natural(pt, value)) + log_slope
 
-    start = probability.internal(np, np.array(prior._law().inside))
+    start = probability.internal(NUMPY, np.array(prior._law().inside))
     return pm.CustomDist(
         f"{probability.name}_log_odds",
         logp=logp,
@@ -298,7 +301,8 @@ class Builder:
         """Return the spreads and the probabilities on their fitted scales, with a variable for each not `supplied`."""
         parameters = self.parameters
         values = []
-        for k, each in [*enumerate(parameters.spreads, parameters.terms), *parameters.probabilities.items()]:
+        leading: list[Spread | Probability] = [*parameters.spreads, *parameters.probabilities.values()]
+        for k, each in enumerate(leading, parameters.terms):
             prior = parameters.given.get(each.name)
             if k in supplied:
                 values.append(pt.clip(each.internal(pt, supplied[k]), -_FARTHEST, _FARTHEST))
@@ -369,7 +373,7 @@ class Builder:
         pieces = [value[None] for value in self._leading(supplied)]
         strata = {int(lift.weights[0]): k for k, lift in enumerate(parameters.region.lifts)}
         for block in parameters.blocks:
-            lowest = 0.0
+            lowest: Tensor = 0.0
             if (k := strata.get(block.start)) is not None:
                 lowest = (
                     -least_effects[k] if self._flat_baseline else parameters.transform.raised_by(pt, k, coef, offset)
@@ -402,30 +406,35 @@ class Builder:
     def observe(self, likelihood: Likelihood, theta: Tensor, observed: Observed, possible: Tensor | None) -> Tensor:
         """Add the observed variable, whose log density is each subject's weighted log-likelihood.
 
-        `possible` is the condition that no additive hazard is negative, if there is such a hazard.
+        `possible` is the condition that no additive hazard is negative, if there is such a hazard. It is repeated for
+        each field, from which PyMC learns their number.
         """
         unchangeable = f"The likelihood is that of the model's own data, so {observed.name} cannot change. {NEW_MODEL}"
 
         @double_precision
         def logp(value: Tensor, theta: Tensor, possible: Tensor) -> Tensor:
             theta = checked(theta.flatten(), equals(value, observed.values), unchangeable)
-            return pt.switch(possible.all(), likelihood.weights * likelihood.by_subject.graph(theta), -np.inf)
+            logliks = likelihood.by_subject.graph(theta)
+            logliks = likelihood.weights * logliks if observed.subjects is None else logliks[observed.subjects]
+            return pt.switch(possible.all(), logliks, -np.inf)
 
         def random(theta: Array, possible: Array, rng: np.random.Generator, size: object = None) -> Array:
             if not np.all(possible):
                 raise DataError("The additive hazard is negative for some row of the design, so it has no event times.")
             return observed.simulate(np.reshape(theta, (-1, theta.shape[-1]))[:1], rng)[0]
 
-        dims = [self.dimension(observed.dimension)]
+        dims = [
+            self.dimension(observed.dimension, None if observed.subjects is None else range(len(observed.subjects)))
+        ]
         if observed.fields:
             dims.append(self.dimension("field", observed.fields))
         return pm.CustomDist(
             observed.name,
             theta,
-            pt.as_tensor(np.True_ if possible is None else possible),
+            pt.as_tensor(np.ones(observed.values.shape[1:], bool)) & (np.True_ if possible is None else possible),
             logp=logp,
             random=random,
-            signature="(p),()->(k)" if observed.fields else "(p),()->()",
+            signature="(p),(k)->(k)" if observed.fields else "(p),()->()",
             class_name=observed.law,
             observed=pt.as_tensor(observed.values),  # as an array, its NaN would be taken for data to impute
             shape=observed.values.shape,

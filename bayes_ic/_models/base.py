@@ -34,6 +34,7 @@ from .._results.description import Description, Specification, SurvivalDescripti
 from .._results.diagnose.cautions import cautions
 from .._results.display import plots
 from .._results.fit import Fit
+from .._results.recorded import Recorded, labelled
 from .._results.solution import Solution
 from .._results.survival import SurvivalFit
 
@@ -323,6 +324,10 @@ class Model(Generic[Result]):
         """Return the observed variable's name, dimension and data, with a function that simulates it."""
         raise NotImplementedError
 
+    def _recorded(self, description: Description) -> Observed:
+        """Return the observed variable of `to_pymc`, which holds the data as the study recorded them."""
+        return self._observed(description)
+
     def _graph(self, designs: bool = False) -> pm.Model:
         """Return a new PyMC model of the posterior of `sample()`. Without `designs` it is cheaper to evaluate."""
         from . import pymc_graphs
@@ -368,7 +373,7 @@ class Model(Generic[Result]):
                 "The mode of this PyMC model is not the estimate of fit(). fit() integrates the random effects out, "
                 "whereas here they are variables, and their joint mode with the spread is degenerate. Sample it."
             )
-        return pymc_graphs.new_model(self._described(priors == "weak"), self._observed, priors == "flat", True)
+        return pymc_graphs.new_model(self._described(priors == "weak"), self._recorded, priors == "flat", True)
 
     @functools.cached_property
     def pymc_model(self) -> pm.Model:
@@ -377,7 +382,7 @@ class Model(Generic[Result]):
         Returns
         -------
         pymc.Model
-            With an observed variable. Changes to it do not reach `sample()`: to extend a model, use `build`.
+            That of `to_pymc()`, but its observed variable draws uncensored times. Changes do not reach `sample()`.
 
         Examples
         --------
@@ -441,12 +446,24 @@ class SurvivalModel(Model[SurvivalResult]):
         outcomes = description.outcomes
 
         def simulate(thetas: Array, rng: np.random.Generator) -> Array:
-            return outcomes.replicate(thetas, rng, np.arange(description.cohort.size))[outcomes.name]
+            drawn = outcomes.replicate(thetas, rng, np.arange(description.cohort.size))[outcomes.name]
+            return labelled(description, outcomes.name, drawn, words=False)
 
-        values = next(iter(outcomes.observed().values()))
+        values = labelled(description, outcomes.name, next(iter(outcomes.observed().values())), words=False)
         if outcomes.name.endswith("_time"):  # its draws are uncensored times, and the data have nothing of that kind
             values = np.full(len(values), np.nan)
         return Observed(outcomes.name, description.name, "subject", values, simulate)
+
+    def _recorded(self, description: Description) -> Observed:
+        assert isinstance(description, SurvivalDescription)
+        observed = self._observed(description)
+        data = Recorded(description)
+        observed = replace(observed, name="recorded", values=data.values, simulate=data.simulate, fields=data.fields)
+        return (
+            observed
+            if len(data.rows) == description.cohort.size
+            else replace(observed, dimension="person", subjects=data.rows)
+        )
 
     def build(
         self,

@@ -13,12 +13,13 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import ancestors
 
+from .._data.recording import subjects_of_rows
 from .._helpers import compat
 from .._helpers.common import DataError, listing, suggestion
 from .._helpers.types import Array, Dataset, InferenceData, Tensor
 from .._inference.estimates import Draws
 from .._inference.precision import double_precision
-from .._inference.pymc_model import ROUNDING, Builder, Observed
+from .._inference.pymc_model import ROUNDING, Builder, Observed, checked
 from .._inference.sampling import nuts
 from .._results import inference_data
 from .._results.description import Description, SurvivalDescription
@@ -51,6 +52,18 @@ def _vector(argument: str, value: Any, sizes: tuple[int, ...], what: str) -> Ten
     return pt.specify_shape(tensor, shape)
 
 
+def _constant_within_subject(description: Description, offset: Tensor) -> Tensor:
+    """Return an offset by visit behind a check, for a model that reads only one of each subject's rows."""
+    subjects = subjects_of_rows(description.cohort)
+    rows = np.flatnonzero(subjects >= 0)
+    changes = pt.abs(offset[rows] - offset[description.cohort.positions[subjects[rows]]]) > 1e-9
+    message = (
+        "offset changes within subject, which needs a covariate that does so too: without one, the model has a single "
+        "row for each subject. Give each subject one value, or add such a covariate with covariates_from=."
+    )
+    return checked(offset, ~changes.any(), message)
+
+
 def _offsets(description: SurvivalDescription, offset: Any) -> dict[str | None, Tensor]:
     """Return the user's offsets by part, with a value for each row that supplies covariates."""
     cohort = description.cohort
@@ -65,6 +78,8 @@ def _offsets(description: SurvivalDescription, offset: Any) -> dict[str | None, 
             )
         vector = _vector("offset", value, sizes, "one for each row of the data")
         by_row = pt.get_vector_length(vector) == data_rows
+        if by_row and cohort.response.by_visit and not cohort.changing:
+            vector = _constant_within_subject(description, vector)
         offsets[part] = vector[cohort.positions if by_row else cohort.episodes.subject]
     return offsets
 

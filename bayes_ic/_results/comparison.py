@@ -130,7 +130,8 @@ def compare(fits: Mapping[Any, Fit], *, criterion: str | None = None) -> pd.Data
     Returns
     -------
     DataFrame
-        Best first. `difference_se` is the standard error of a fit's difference from the best.
+        Best first. `difference_se` is the standard error of a fit's difference from the best. By LOO, the last
+        columns are those that ArviZ's `plot_compare` reads.
 
     Examples
     --------
@@ -212,4 +213,4 @@ def _by_loo(fits: Mapping[Any, Fit]) -> pd.DataFrame:
             f"LOO is unreliable for some subjects of {listing(table.index[table['high_pareto_k'] > 0])} (Pareto k "
             f"above {MAX_PARETO_K}). If these came from fit(), use sample()."
         )
-    return table
+    return compat.for_plot_compare(table)

@@ -6,6 +6,8 @@ PyMC draws from its prior any free variable that a posterior lacks, and computes
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy import special
 
@@ -13,7 +15,7 @@ from .._baselines.bases import PolynomialCurve
 from .._helpers.maths import NUMPY
 from .._helpers.types import Array
 from .._inference.parameters.parameters import Parameters
-from .._inference.priors.priors import Prior
+from .._inference.priors.priors import Density, GroupPrior, Prior
 
 Variables = dict[str, tuple[str | None, Array]]
 """By name: the dimension beyond the draws, if there is one, and the values."""
@@ -77,6 +79,12 @@ def _horseshoe(name: str, effects: Array, typical_global: float) -> Variables:
     }
 
 
+def _typical_global(prior: Prior, terms: int, events: float) -> float:
+    """Return the scale of the half-t prior of a horseshoe's global scale."""
+    expected = prior.parameters["expected"]
+    return float(expected / (terms - expected) * 2 / np.sqrt(events))
+
+
 def _of_coefficients(parameters: Parameters, coef: Array, events: float) -> Variables:
     """Return the variables that make up `coef`, if some priors are not of the Student family."""
     variables: Variables = {}
@@ -86,8 +94,7 @@ def _of_coefficients(parameters: Parameters, coef: Array, events: float) -> Vari
         if not prior._is_horseshoe:
             variables[f"coef_{k + 1}"] = None, coef[:, k]
     for name, (prior, members) in _horseshoes(parameters).items():
-        expected = prior.parameters["expected"]
-        typical_global = expected / (len(members) - expected) * 2 / np.sqrt(events)
+        typical_global = _typical_global(prior, len(members), events)
         variables |= _horseshoe(name, coef[:, members] / parameters.prior_scale[members], typical_global)
     return variables
 
@@ -140,3 +147,40 @@ def free_variables(parameters: Parameters, points: Array | None, thetas: Array, 
         reported = np.hstack(block.report.values(block.of(thetas), thetas))
         variables[block.name.replace("baseline", block.report.names[position])] = None, reported[:, position]
     return variables
+
+
+def log_priors(parameters: Parameters, draws: Mapping[str, Array], events: float) -> Variables:
+    """Return each prior's log density up to a constant, under its variable's name.
+
+    `draws` has each free variable and `coef`, shaped (draws, values). A coefficient under a horseshoe has 0, since the
+    horseshoe's own variables have its prior.
+    """
+
+    def student(values: Array, prior: GroupPrior) -> Array:
+        return Density.of([(np.arange(values.shape[1]), prior)], values.shape[1]).log(NUMPY, values)
+
+    def general(values: Array, prior: Prior) -> Array:
+        return student(values, prior) if prior._is_student else prior._law().derivatives(values[:, 0])[0]
+
+    densities: Variables = {}
+    of_coef = np.zeros_like(draws.get("coef", np.empty(0)))
+    for name, indices, prior in parameters.priors():
+        if indices[0] < parameters.terms:
+            of_coef[:, indices[0]] = student(draws["coef"][:, indices], prior)
+        else:
+            densities[name] = None, student(draws[name], prior)
+    for k, prior in parameters.general.items():
+        if not prior._is_horseshoe:
+            of_coef[:, k] = general(draws["coef"][:, [k]], prior)
+    natural = {each.name.replace("/", "_"): parameters.given.get(each.name, each.prior) for each in parameters.spreads}
+    natural |= {
+        name: parameters.given[name] for name in parameters.leading_names if name in parameters.given and name in draws
+    }
+    natural |= {block.name.replace("baseline", block.report.names[k]): prior for block, k, prior in parameters.named}
+    densities |= {name: (None, general(draws[name], prior)) for name, prior in natural.items()}
+    for name, (prior, members) in _horseshoes(parameters).items():
+        typical = _typical_global(prior, len(members), events)
+        densities[f"{name}_global"] = None, student(draws[f"{name}_global"], Prior("StudentT", nu=3, sigma=typical))
+        densities[f"{name}_local"] = f"{name}_term", -np.log1p(draws[f"{name}_local"] ** 2)
+        densities[f"{name}_z"] = f"{name}_term", -(draws[f"{name}_z"] ** 2) / 2
+    return {"coef": ("term", of_coef), **densities} if parameters.terms else densities

@@ -14,6 +14,7 @@ from .._inference.estimates import Draws
 from .._version import __version__
 from . import free_variables
 from .description import Description, SurvivalDescription
+from .recorded import labelled
 from .solution import Solution, never_constant
 
 MAX_CELLS = 100_000_000
@@ -100,7 +101,9 @@ def _parameters(
 
 
 def by_subject(description: Description, values: Mapping[str, Array], chains: int | None) -> Dataset:
-    return dataset(description, {name: ("subject", array) for name, array in values.items()}, chains)
+    assert isinstance(description, SurvivalDescription)
+    variables = {name: ("subject", labelled(description, name, array)) for name, array in values.items()}
+    return dataset(description, variables, chains)
 
 
 def check_size(solution: Solution[Description], purpose: str) -> None:
@@ -111,18 +114,17 @@ def check_size(solution: Solution[Description], purpose: str) -> None:
         )
 
 
-def _sampler_groups(solution: Solution[Description], estimate: Draws) -> dict[str, Dataset]:
-    """Return the groups `sample_stats` and `log_prior`, where the sampler has given them."""
-    statistics = {name: values.ravel() for name, values in estimate.statistics.items()}
-    log_prior = (
-        statistics.pop("log_prior", None) if estimate.of_theta else solution.objective.log_prior(solution.points)
-    )
+def _sampler_groups(solution: Solution[Description], estimate: Draws, posterior: Dataset) -> dict[str, Dataset]:
+    """Return the group `sample_stats` if the sampler gave any, and `log_prior` if the priors are the model's own."""
     datasets = {}
+    statistics = {name: (None, values.ravel()) for name, values in estimate.statistics.items() if name != "log_prior"}
     if statistics:
-        variables = {name: (None, values) for name, values in statistics.items()}
-        datasets["sample_stats"] = dataset(solution.description, variables, solution.chains)
-    if log_prior is not None:
-        datasets["log_prior"] = dataset(solution.description, {"parameters": (None, log_prior)}, solution.chains)
+        datasets["sample_stats"] = dataset(solution.description, statistics, solution.chains)
+    if "priors" not in estimate.details:
+        draws = {str(name): each.to_numpy().reshape(len(solution.thetas), -1) for name, each in posterior.items()}
+        events = float(solution.cohort.weights @ solution.cohort.outcome.event)
+        log_priors = free_variables.log_priors(solution.parameters, draws, events)
+        datasets["log_prior"] = dataset(solution.description, log_priors, solution.chains)
     return datasets
 
 
@@ -157,7 +159,7 @@ def groups(
     }
     datasets["posterior"].attrs["method"] = "NUTS" if isinstance(estimate, Draws) else "Laplace approximation"
     if isinstance(estimate, Draws):
-        datasets |= _sampler_groups(solution, estimate)
+        datasets |= _sampler_groups(solution, estimate, datasets["posterior"])
     if not isinstance(description, SurvivalDescription):
         return datasets
     datasets["observed_data"] = by_subject(description, description.outcomes.observed(), None)
@@ -219,6 +221,7 @@ def checking_container(
     status = {}
     for name in replicates:
         values = np.vstack([completions[name][chosen_draws, np.arange(len(rows))], replicates[name]])
+        values = labelled(description, name, values, words=False) if (values >= 0).all() else values
         if name.endswith("_time") or not np.isfinite(values).all():
             followed = solution.cohort.followed_until[rows] if name.endswith("_time") else np.full(len(rows), np.inf)
             end = last if (values[0] > followed).any() or not np.isfinite(values).all() else np.inf

@@ -26,11 +26,14 @@ def flat(name):
     return zoo.model(name).to_pymc(priors="flat")
 
 
+def at_estimate(graph, fit):
+    estimate = dict(zip(["coef", "baseline"], np.split(fit._solution.theta, [len(fit.coef)]), strict=True))
+    return pm.do(graph, {name: value for name, value in estimate.items() if value.size})
+
+
 def loglik(graph, fit):
     """A flat graph's log-likelihood at a fit's estimate."""
-    estimate = dict(zip(["coef", "baseline"], np.split(fit._solution.theta, [len(fit.coef)]), strict=True))
-    given = pm.do(graph, {name: value for name, value in estimate.items() if value.size})
-    return given.observedlogp.eval(mode=PLAIN)
+    return at_estimate(graph, fit).observedlogp.eval(mode=PLAIN)
 
 
 def find_map(graph):
@@ -159,6 +162,48 @@ def test_draws_follow_a_changed_design(cosmesis):
     graph = pm.do(model.pymc_model, {"design": np.full((94, 1), 3.0), "coef": [1.0], "baseline": [0.1]})
     times = pm.draw(graph["event_time"], 30, random_seed=1, mode=PLAIN)
     assert_allclose(1 / times.mean(), 0.1 * np.exp(3 - (cosmesis["treatment"] == "RCT").mean()), rtol=0.06)
+
+
+@pytest.mark.parametrize("name", [*zoo.without(zoo.LIKELIHOODS, "groups"), "counts"])
+def test_the_observed_variable_and_its_draws_are_of_one_kind(name):
+    if name == "counts":
+        counts = {"age": [1, 2, 4, 8], "positive": [5, 12, 30, 31], "tested": [40, 50, 60, 45]}
+        model = PH("current_status(age, positive, total=tested) ~ 1", counts, baseline=bic.Exponential())
+        graph, fit = model.to_pymc("flat"), model.fit()
+    else:
+        graph, fit = flat(name), zoo.fitted(name)
+    observed = graph.rvs_to_values[graph["recorded"]].data
+    drawn = pm.draw(at_estimate(graph, fit)["recorded"], 8, random_seed=1, mode=PLAIN)
+    assert drawn.shape == (8, fit.n, len(graph.coords["field"]))
+    if name == "copula":  # its replicates do not resemble the cosmesis data, in which follow-up ends at any time
+        observed = fit.replicate(8, seed=1)[["left", "right"]].to_numpy()
+    for field, seen, replicated in zip(graph.coords["field"], observed.T, drawn.T, strict=True):
+        assert abs(np.isfinite(seen).mean() - np.isfinite(replicated).mean()) < 0.12, field
+        seen, replicated = seen[np.isfinite(seen)], replicated[np.isfinite(replicated)]
+        assert abs(seen.mean() - replicated.mean()) < 0.35 * seen.std(), field
+
+
+@pytest.mark.filterwarnings("ignore:Passing a dict or None")  # ArviZ 0's own use of Matplotlib
+def test_arviz_compares_like_with_like(cosmesis):
+    fit, az = zoo.fitted("spline"), compat.arviz()
+    draws = compat.container({"posterior": compat.groups(fit.idata)["posterior"].isel(draw=slice(5))})
+    options = {"random_seed": 1, "progressbar": False, "compile_kwargs": {"mode": PLAIN}}
+    drawn = pm.sample_posterior_predictive(draws, model=fit.model.to_pymc(), **options)
+    assert_allclose(drawn.observed_data["recorded"], cosmesis[["left", "right"]].fillna(np.inf))
+    left = drawn.posterior_predictive["recorded"].sel(field="left")
+    assert abs(left.median() - cosmesis["left"].median()) < 4
+    (az.plot_ppc if hasattr(az, "plot_ppc") else az.plot_ppc_dist)(drawn, coords={"field": ["left"]})
+    times = pm.sample_posterior_predictive(draws, model=fit.model.pymc_model, **options)
+    assert (times.posterior_predictive["event_time"] > 0).all()
+    assert times.observed_data["event_time"].isnull().all()
+
+
+def test_an_offset_that_would_be_read_at_one_visit_only_is_refused():
+    visits = zoo.MODELS["assay"].data()
+    with pm.Model() as graph:
+        zoo.MODELS["assay"]().build(offset=pm.Normal("effect", 1) * visits["time"].to_numpy())
+    with pytest.raises(bic.DataError, match="changes within subject"):
+        density(graph)
 
 
 def density(graph):

@@ -191,3 +191,43 @@ def test_arviz_loo_pit_values_are_uniform_under_a_right_model(baseline, right):
     data = bic.simulate.interval_censored(200, shape=3, scale=1.3, seed=1)
     values = arviz_loo_pit(PH(zoo.TRIAL, data, baseline=baseline).fit().ppc_data(seed=1))
     assert (stats.kstest(values, "uniform").pvalue > 0.01) == right
+
+
+def test_states_keep_their_labels():
+    data = zoo.MODELS["states"].data()
+    last = data.groupby("id", sort=False)["state"].last()
+    idata = zoo.MODELS["states"]().fit().posterior_predictive(seed=1)
+    assert list(idata.observed_data["last_state"]) == list(last)
+    assert set(np.unique(idata.posterior_predictive["last_state"])) == {1, 2, 3}
+    words = {1: "well", 2: "ill", 3: "dead"}
+    transitions = ["well->ill", "ill->well", "well->dead", "ill->dead"]
+    named = zoo.MODELS["states"](
+        data=data.assign(state=data["state"].map(words)), transitions=transitions, exact=["dead"]
+    )
+    assert list(named.fit().idata.observed_data["last_state"]) == list(last.map(words))
+
+
+@pytest.mark.filterwarnings("ignore::bayes_ic.ConvergenceWarning")
+@pytest.mark.parametrize("name", ["spline", "groups", "assay"])
+def test_log_prior_has_each_priors_density(name):
+    model = MODELS[name]()
+    groups = compat.groups(model.sample(20, tune=20, chains=1, seed=1, progressbar=False).idata)
+    graph, ours = model.pymc_model, groups["log_prior"].isel(chain=0)
+    by_pymc = {}
+    for free in graph.free_RVs:
+        if not free.name.startswith("effect("):
+            densities = pm.logp(free, groups["posterior"][free.name][0].to_numpy()).eval(mode=Mode("py", None))
+            key = "coef" if "coef" in free.name else free.name
+            by_pymc[key] = by_pymc.get(key, 0) + densities.reshape(20, -1).sum(axis=1)
+    assert set(ours) == set(by_pymc)
+    for key, densities in by_pymc.items():
+        assert np.ptp(ours[key].to_numpy().reshape(20, -1).sum(axis=1) - densities) < 1e-5, key
+
+
+@pytest.mark.filterwarnings("ignore:LOO is unreliable", "ignore:Estimated shape", "ignore:The inplace keyword")
+def test_arviz_plots_our_comparison(cosmesis):
+    fits = {"constant": PH(zoo.COSMESIS, cosmesis, baseline=bic.Exponential()).fit(), "spline": zoo.fitted("spline")}
+    ours, theirs = bic.compare(fits, criterion="loo"), az.compare({name: fit.idata for name, fit in fits.items()})
+    column = "elpd_loo" if "elpd_loo" in theirs else "elpd_diff"
+    assert_allclose(ours[column], theirs[column], atol=0.6)
+    assert az.plot_compare(ours) is not None

@@ -102,10 +102,12 @@ class PanelOutcomes(Outcomes):
         self.timeline = timeline
         self.chain = chain
         self.panel = self.visits.panel
+        self.labels = self.visits.graph.names
 
     def observed(self) -> dict[str, Array]:
         panel = self.panel
-        return {self.name: self.visits.state[panel.last].astype(float), "entry": panel.entry, "time": panel.left}
+        last_states = carried_forward(self.visits.state, panel.first)[panel.last]
+        return {self.name: last_states.astype(float), "entry": panel.entry, "time": panel.left}
 
     def identity(self) -> dict[str, Sequence[object]]:
         panel = self.panel
@@ -262,8 +264,7 @@ class PanelOutcomes(Outcomes):
 
     def complete(self, thetas: Array, rng: np.random.Generator, rows: Array) -> dict[str, Array]:
         """Return each subject's last known state in the data, which is the same for every draw."""
-        last_states = carried_forward(self.visits.state, self.panel.first)[self.panel.last][rows]
-        return {self.name: np.tile(last_states, (len(thetas), 1)).astype(float)}
+        return {self.name: np.tile(self.observed()[self.name][rows], (len(thetas), 1))}
 
 
 def random_states(probabilities: Array, rng: np.random.Generator) -> Array:

@@ -195,6 +195,10 @@ def prior_sensitivity(solution: Solution[Description]) -> pd.DataFrame:
     groups = inference_data.groups(solution, most=0)
     if "log_prior" not in groups:
         raise DataError("The priors are those of your own PyMC model. Use ArviZ's power scaling on its draws.")
+    if (exact := solution.estimate.statistics.get("log_prior")) is not None:  # a horseshoe's is otherwise drawn anew
+        groups["log_prior"] = inference_data.dataset(
+            solution.description, {"all": (None, exact.ravel())}, solution.chains
+        )
     total = solution.description.problem.joint.pointwise(solution.thetas) @ solution.description.problem.joint.weights
     groups["log_likelihood"] = inference_data.dataset(solution.description, {"total": (None, total)}, solution.chains)
     groups["posterior"] = inference_data.dataset(solution.description, {"printed": ("row", draws)}, solution.chains)
