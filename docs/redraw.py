@@ -1,6 +1,6 @@
 """Draw the figures of the README and the recipes again, by running the pages' own examples.
 
-Run it as `python docs/redraw.py`. It also prints the recipes' tables.
+Run it as `python docs/redraw.py`. It also prints the recipes' tables. The PyMC graph needs Graphviz.
 """
 
 from __future__ import annotations
@@ -11,14 +11,16 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pymc as pm
 
 DOCS = Path(__file__).resolve().parent
 
 
-def run_examples(page: Path) -> None:
+def run_examples(page: Path) -> dict[str, object]:
     names: dict[str, object] = {}
     for example in re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE):
         exec(example, names)
+    return names
 
 
 def save_side_by_side(path: Path) -> None:
@@ -39,3 +41,5 @@ if __name__ == "__main__":
     with contextlib.chdir(DOCS / "recipes"):
         for recipe in sorted(Path().glob("*.md")):
             run_examples(recipe)
+    drawing = pm.model_to_graphviz(run_examples(DOCS / "pymc.md")["graph"], graph_attr={"dpi": "80"})
+    (DOCS / "pymc_graph.png").write_bytes(drawing.pipe("png"))
