@@ -42,7 +42,7 @@ def docs(pages: str) -> list[str]:
 # For each page that has pages beneath it, the sidebar's captions and their entries.
 CONTENTS = {
     "README": {
-        "Recipes": docs("recipes/progression recipes/screening recipes/serosurvey recipes/multicentre"),
+        "Recipes": docs("recipes/progression recipes/screening recipes/serosurvey recipes/multicentre recipes/dropout"),
         "An analysis": docs(
             "data missing-covariates models priors checks effects predictions sensitivity validation reporting "
             "saved-fits"

@@ -104,6 +104,12 @@ def test_the_recipe_for_a_serosurvey_finds_the_truth(recipe):
     assert_near_truth(made.seroprevalence, 1 - np.exp(-by_30 * np.array([1, TRUTH.RURAL_RATIO])))
 
 
+def test_the_recipe_for_withdrawals_finds_the_truth(recipe):
+    made = recipe("dropout")
+    assert_near_truth(made.fit.summary(), np.log([TRUTH.RELAPSE_RATIO]))
+    assert f"were {made.tipping:.1f} times" in (RECIPES / "dropout.md").read_text(encoding="utf-8")
+
+
 def test_the_recipe_for_a_multicentre_trial_finds_the_truth(recipe):
     made = recipe("multicentre")
     by_caries = made.subgroups.query("by == 'earlier_caries'")

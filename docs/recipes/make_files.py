@@ -1,4 +1,4 @@
-"""Make up the four studies of the recipes, and write their files beside this script.
+"""Make up the studies of the recipes, and write their files beside this script.
 
 Run it as `python docs/recipes/make_files.py`. No likelihood of the library is used: each study is simulated from its
 true event times. The tests compare the recipes' results with the constants here.
@@ -35,6 +35,10 @@ SPECIFICITY = 0.96
 # The multicentre trial: the sealant's hazard ratio by earlier caries, and the centres' spread on the log scale.
 SEALANT_RATIOS = {"No": 0.85, "Yes": 0.45}
 CENTRE_SD = 0.4
+
+# The trial with withdrawals: the daily rate of relapse under placebo, and the drug's hazard ratio on study.
+RELAPSE_RATE = 1 / 700
+RELAPSE_RATIO = 0.6
 
 
 def after(date: pd.Timestamp, days: float) -> pd.Timestamp:
@@ -156,12 +160,40 @@ def dental_trial(rng: np.random.Generator, n: int = 1200, centres: int = 24) -> 
     )
 
 
+def relapse_trial(rng: np.random.Generator, n: int = 600) -> pd.DataFrame:
+    """A trial of 96 weeks with a scan about every 12, from which more withdraw under the drug."""
+    patients = []
+    for number in range(n):
+        drug = number % 2
+        randomised = after(pd.Timestamp("2021-01-04"), rng.uniform(0, 500))
+        scans = 84 * np.arange(1, 9) + np.append(rng.integers(-7, 8, 7), 0)
+        withdraws = np.ceil(rng.exponential(1800 if drug else 3000))
+        relapse = rng.exponential(1 / (RELAPSE_RATE * RELAPSE_RATIO**drug))
+        if relapse > withdraws:
+            relapse = withdraws + rng.exponential(1 / RELAPSE_RATE)
+        attended = scans[scans <= withdraws]
+        found = attended[attended >= relapse]
+        patients.append(
+            {
+                "patient": number + 1,
+                "arm": "Treated" if drug else "Control",
+                "randomised": randomised,
+                "last_clear": after(randomised, attended[attended < relapse].max(initial=0)),
+                "relapse_found": after(randomised, found[0]) if len(found) else pd.NaT,
+                "withdrew": after(randomised, withdraws) if not len(found) and withdraws < scans[-1] else pd.NaT,
+                "planned_end": after(randomised, scans[-1]),
+            }
+        )
+    return pd.DataFrame(patients)
+
+
 def write_files(folder: Path) -> None:
     adtte, adrs = cancer_trial(np.random.default_rng(1))
     pyreadstat.write_xport(adtte, folder / "adtte.xpt", table_name="ADTTE", file_format_version=5)
     pyreadstat.write_xport(adrs, folder / "adrs.xpt", table_name="ADRS", file_format_version=5)
     screening_register(np.random.default_rng(1)).to_excel(folder / "screens.xlsx", index=False)
     serosurvey(np.random.default_rng(1)).to_csv(folder / "serosurvey.csv", sep=";", index=False)
+    relapse_trial(np.random.default_rng(1)).to_csv(folder / "relapse.csv", index=False)
     pyreadstat.write_sav(
         dental_trial(np.random.default_rng(1)),
         folder / "sealants.sav",
