@@ -100,13 +100,13 @@ class Observed:
 
 
 @node_rewriter([Shape])
-def _known_shape(graph: object, node: Any) -> list[Tensor] | None:
-    """Replace a shape that is known beforehand by a constant, as PyTensor does in all but its cheapest mode.
+def _known_shape(graph: Any, node: Any) -> list[Tensor] | None:
+    """Replace a graph that only asks for a known shape by a constant, as PyTensor does in all but its cheapest mode.
 
     `pm.model_to_graphviz` uses that mode, and would draw from a flat prior or a quasi-likelihood to learn its shape.
     """
-    shape = node.inputs[0].type.shape if isinstance(node.inputs[0].type, pt.TensorType) else [None]
-    return None if None in shape else [pt.constant(np.array(shape, "int64"))]
+    shape = getattr(node.inputs[0].type, "shape", [None])
+    return None if None in shape or graph.outputs != node.outputs else [pt.constant(np.array(shape, "int64"))]
 
 
 if "bayes_ic_known_shape" not in optdb:
