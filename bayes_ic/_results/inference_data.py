@@ -228,6 +228,8 @@ def checking_container(
             until = followed if censored else end
             status[name] = "person", (values[0] <= until).astype(int)
             values[0] = np.minimum(values[0], until)
+            if censored:  # ArviZ would drop later replicates from its curves, as if they had never been drawn
+                end = min(end, values[0].max())
             values = _comparable(values, end, description.parameters.steps, rng)
         completed[name] = "person", values[0]
         replicated[name] = "person", values[1:]

@@ -87,3 +87,12 @@ def test_the_users_statistic_finds_a_band_that_the_model_misses():
     table = fit.ppc(statistic=lambda frame: frame["positive"][frame["age"].between(9, 18)].mean())
     assert table["observed"].item() == data["positive"][data["age"].between(9, 18)].mean() > table["upper"].item()
     assert table["p_value"].item() < 0.01
+
+
+def test_a_mixture_over_tau_is_checked_at_its_median():
+    data = bic.simulate.informative_censoring(60, copula=bic.Frank(0.3), seed=1)
+    mixed, median = (
+        bic.InformativeCensoring("interval(left, right) ~ z", data, copula=bic.Frank(tau), follow_up="follow_up").fit()
+        for tau in (bic.Prior("Uniform", lower=0.1, upper=0.5), 0.3)
+    )
+    np.testing.assert_allclose(mixed.ppc()["observed"], median.ppc()["observed"], atol=0.01)

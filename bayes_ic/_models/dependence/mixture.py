@@ -22,6 +22,7 @@ from ..._helpers.progress import quiet, with_progress
 from ..._helpers.types import Array, Dataset
 from ..._inference.estimates import Draws, Laplace
 from ..._results import inference_data
+from ..._results.checks.misfit import Misfit
 from ..._results.description import Description, SurvivalDescription
 from ..._results.diagnose import diagnosis
 from ..._results.display.printing import ERRORS
@@ -196,6 +197,15 @@ class DependentFit(OneEventFit):
         method = "Laplace approximation" if self._mixes_modes else "NUTS"
         return groups | {"posterior": posterior.assign_attrs(method=f"{method}, mixed by the prior for tau")}
 
+    @functools.cached_property
+    def _checks(self) -> Misfit:
+        """A mixture has no one likelihood, so its fit to the data is checked at the prior's median."""
+        if not self._solution.description.has_prior:
+            return Misfit(self._checked)
+        model = self.model._at_median()
+        weak = self._solution.estimate.weak
+        return Misfit(Solution(model._described(weak), model._mode(weak, "information")))
+
     @functools.wraps(OneEventFit.diagnose, assigned=["__doc__"])
     def diagnose(self) -> diagnosis.Diagnosis:
         if not self._mixes_modes:
@@ -205,7 +215,7 @@ class DependentFit(OneEventFit):
         estimate = replace(model._mode(mixed.weak, mixed.details["errors"]), problems=mixed.problems)
         estimate.details["cautions"] = mixed.details["cautions"]
         note = "Convergence was checked in every fit of the mixture, and the rest at the prior's median."
-        return diagnosis.diagnose(Solution(model._described(mixed.weak), estimate), None, [note])
+        return diagnosis.diagnose(Solution(model._described(mixed.weak), estimate), self._misfit, [note])
 
     @functools.wraps(OneEventFit.prior_sensitivity, assigned=["__doc__"])
     def prior_sensitivity(self) -> pd.DataFrame:
