@@ -63,6 +63,13 @@ def _outbreak(n, seed):
     return simulate.outbreak(n, seed=seed).assign(treated=np.arange(n) % 2)
 
 
+def _dropout(**options):
+    columns = {"end": "end", "dropout": "dropout"}
+    return Case(
+        bic.InformativeDropout, TREATED, simulate.informative_dropout, 100, baseline=bic.Weibull(), **columns, **options
+    )
+
+
 LIKELIHOODS = {
     "spline": _cosmesis(bic.ProportionalHazards),
     "no_covariates": lambda: bic.ProportionalHazards("interval(left, right) ~ 1", rich_data()),
@@ -87,6 +94,8 @@ LIKELIHOODS = {
         baseline=bic.Weibull(),
         visit_baseline=bic.Exponential(),
     ),
+    "dropout": _dropout(copula=bic.Frank(0.3), dropout_baseline=bic.Exponential()),
+    "delta": _dropout(delta=2),
     "illness": _illness(),
     "illness_smooth": _illness(baseline={"0->1": bic.Weibull(), "1->2": bic.Spline(1)}),
     "illness_reset": _illness(baseline=bic.Weibull(), clock="reset"),

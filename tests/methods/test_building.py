@@ -19,7 +19,7 @@ def observed_logp(graph):
     return graph.compile_logp(graph.observed_RVs, mode=PLAIN)(graph.initial_point())
 
 
-@pytest.mark.parametrize("name", zoo.without(zoo.LIKELIHOODS, "groups"))
+@pytest.mark.parametrize("name", zoo.without(zoo.LIKELIHOODS, "groups", "delta"))  # delta has no likelihood
 def test_the_users_coefficients_and_baseline_give_the_fits_likelihood(name):
     fit = zoo.fitted(name)
     with pm.Model() as graph:

@@ -27,7 +27,8 @@ def flat(name):
 
 
 def at_estimate(graph, fit):
-    estimate = dict(zip(["coef", "baseline"], np.split(fit._solution.theta, [len(fit.coef)]), strict=True))
+    theta = fit._solution.theta[: fit._solution.parameters.size]
+    estimate = dict(zip(["coef", "baseline"], np.split(theta, [len(fit.coef)]), strict=True))
     return pm.do(graph, {name: value for name, value in estimate.items() if value.size})
 
 

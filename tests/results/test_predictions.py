@@ -29,7 +29,7 @@ def test_exponential_predictions_have_their_closed_forms():
 def test_the_five_predictions_describe_one_curve(name):
     fit, (new, options) = zoo.fitted(name), zoo.newdata(name)
     last = fit.survival(new, **options)["time"].max()
-    times = np.linspace(0, 1.2 * last, 601)
+    times = np.linspace(0, last if name in ("dropout", "delta") else 1.2 * last, 601)  # those have a planned end
     table = fit.survival(new, times, **options)
     assert table["row"].tolist() == [0] * 601 + [1] * 601
     survival, lower, upper = table[LIMITS].to_numpy().T.reshape(3, 2, -1)
