@@ -44,8 +44,8 @@ CONTENTS = {
     "README": {
         "Recipes": docs("recipes/progression recipes/screening recipes/serosurvey recipes/multicentre recipes/dropout"),
         "An analysis": docs(
-            "data missing-covariates models priors checks effects predictions sensitivity validation reporting "
-            "saved-fits"
+            "data missing-covariates models censoring priors checks effects predictions sensitivity validation "
+            "reporting saved-fits"
         ),
         "Going further": ["models/README", "notebooks/README", *docs("pymc studies")],
         "Look up": [
