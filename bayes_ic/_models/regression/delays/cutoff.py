@@ -123,8 +123,7 @@ class Cutoff(Scheme):
                 "mean and the percentiles describe the events that come by then, and so understate the whole delay. "
                 "To go further, assume a family such as LogNormal()."
             ]
-        # A share below `_NEXT_TO_NONE` gets no caution, since after `fit()` `review` reports it as no maximum.
-        if _NEXT_TO_NONE <= (share := self._share_seen(curves, theta)) < _LEAST_SHARE_SEEN:
+        if (share := self._share_seen(curves, theta)) < _LEAST_SHARE_SEEN:
             return [
                 f"According to the fit, only {share:.0%} of delays end by the longest cutoff. The mean and the "
                 "percentiles then rest on the family and not on the data. Compare families, and use informative "
