@@ -221,12 +221,14 @@ class GroupedProblem(Problem):
             start[self.spreads.indices] = _NEAR_ZERO
             if objective.evaluate(start)[0] <= null.value:  # the score for the variance is negative at zero
                 estimate = laplace.approximate(ungrouped, null, errors, self.inner.clusters)
-                estimate.details |= {"boundary": True, "without groups": null.value}
+                estimate.spread_at_zero = True
+                estimate.loglik_without_groups = null.value
                 return estimate
         start[self.spreads.indices] = _FIRST_GUESS
         optimum = self.climb(objective, objective.within_support(start))
         estimate = laplace.approximate(objective, optimum, errors, self.clusters)
-        estimate.details |= {"without groups": null.value, "nodes": self.integrals[0].order}
+        estimate.loglik_without_groups = null.value
+        estimate.quadrature_nodes = self.integrals[0].order
         if self.integrals[0].exhausted and estimate.converged:
             estimate.problems.append(
                 "The spread between groups is so large that the quadrature may be inexact. Use sample(), or strata=."

@@ -75,7 +75,7 @@ def noted(note: str) -> str:
     return note
 
 
-def _has_default_flexible_baseline(description: Description) -> bool:
+def has_default_flexible_baseline(description: Description) -> bool:
     """Return whether some baseline is flexible and has the default prior.
 
     A prior that the user gives a baseline is about the log weights on the knots of `fit()`, so those then stay.
@@ -114,7 +114,7 @@ class Model(Generic[Result]):
     def _refined(self) -> Any:
         """The description under the default priors, which give a flexible baseline finer knots."""
         description = self._description
-        if not _has_default_flexible_baseline(description):
+        if not has_default_flexible_baseline(description):
             return description
         with ignoring(UserWarning):  # they were given when the model was first built
             return build(
@@ -313,11 +313,10 @@ class Model(Generic[Result]):
         """Give the warnings that an estimate calls for, and return it as this model's result."""
         description = self._described(estimate.weak)
         solution = Solution(description, estimate)
-        if description.specification.refined:
-            estimate.details["refined"] = True
+        estimate.refined = description.specification.refined
         for problem in estimate.problems:
             warn(problem, ConvergenceWarning)
-        estimate.details["cautions"] = [noted(caution) for caution in cautions(solution)]
+        estimate.cautions = [noted(caution) for caution in cautions(solution)]
         return self._result(self, solution)
 
     def _observed(self, description: Description) -> Observed:
@@ -589,6 +588,6 @@ def restored(model: Model[Result], estimate: Laplace | Draws) -> Result:
 
     A model that was saved with the priors of an earlier release keeps them, so that they still match its draws.
     """
-    if estimate.weak and not estimate.details.get("refined"):
+    if estimate.weak and not estimate.refined:
         model._refined = model._description
     return model._result(model, Solution(model._described(estimate.weak), estimate))

@@ -105,7 +105,7 @@ class Equations(Problem):
             values, vectors = np.linalg.eigh(np.nan_to_num(covariance))
             factor = functools.partial(np.asarray, vectors * np.sqrt(np.maximum(values, 0)))
             coefficients = self.parameters.coefficients.within(self.parameters.whole)
-            return Laplace(root.estimate, covariance[coefficients, coefficients], factor, np.nan, True, errors=errors)
+            return Laplace(root.estimate, covariance[coefficients, coefficients], factor, errors)
         objective = Objective(Likelihood(self.terms(errors), self.weights, self.parameters.size), self.parameters, weak)
         optimum = objective.maximise(objective.within_support(root.estimate))
         estimate = laplace.approximate(objective, optimum, "information", None)
@@ -123,7 +123,7 @@ class EquationModel(Model[EquationResult]):
         estimate.loglik = np.nan
         estimate.problems = problems + estimate.problems
         estimate.converged = estimate.converged and not problems
-        estimate.details["report"] = equations.root.report
+        estimate.report = equations.root.report
         return super()._finish(estimate)
 
     def _observed(self, description: Description) -> Observed:

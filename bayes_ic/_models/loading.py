@@ -22,7 +22,7 @@ from .._results.fit import attach, solution_of
 from .._results.solution import Solution
 from .._results.survival import SurvivalFit
 from .._storage import codec, saved_file
-from .base import Model, restored
+from .base import Model, has_default_flexible_baseline, restored
 from .sensitivity import file as grid_file
 from .sensitivity.result import Sensitivity
 
@@ -48,7 +48,7 @@ def _check_model(saved: saved_file.Saved, description: Description) -> None:
     """Raise a ValueError unless the rebuilt model has the parameters and knots of the saved estimate."""
     estimate = saved.estimate
     size = len(estimate.point) if isinstance(estimate, Laplace) else estimate.points.shape[-1]
-    if not isinstance(estimate, Laplace) and estimate.of_theta and isinstance(description, SurvivalDescription):
+    if estimate.of_theta and isinstance(description, SurvivalDescription):
         size -= description.after_parameters
     layout = _layout(description)
     stored = layout if saved.layout is None else saved.layout
@@ -115,7 +115,20 @@ def load(path: str | os.PathLike[str]) -> SurvivalFit | EquationFit | Sensitivit
             f"{path} was saved by an earlier release, which read its data or formula in another way: they no longer "
             "give its log-likelihood. Do not use its estimates. Refit it with .model.fit() or .model.sample()."
         )
+    elif any(_has_earlier_prior(solution_of(fit)) for fit in fits):
+        warn(
+            f"{path} was saved with the default prior of an earlier release, which keeps the hazard smooth and above "
+            "zero. Around a lag or a burst its band can be narrow and wrong. Build the model anew and refit it before "
+            "you report its curves."
+        )
     return loaded
+
+
+def _has_earlier_prior(solution: Solution[Description]) -> bool:
+    """Return whether a flexible baseline has the walk on its log weights that was the default in formats 1 and 2."""
+    estimate = solution.estimate
+    unrefined = estimate.weak and not (estimate.refined or estimate.own_priors)
+    return unrefined and has_default_flexible_baseline(solution.description)
 
 
 def _agree(computed: Array, stored: Array, tolerance: float = 1e-7) -> bool:

@@ -309,7 +309,7 @@ def read_draws(
         for name, values in groups.get("sample_stats", {}).items()
         if set(values.dims) == {"chain", "draw"} and values.dtype.kind in "biuf"
     }
-    draws = Draws(points, statistics, details={"scale": "theta", "seed": None, "priors": "those of your PyMC model"})
+    draws = Draws(points, statistics, of_theta=True, own_priors="those of your PyMC model")
     description = with_own_offsets(description, list(offsets)) if offsets else description
     nuts.add_diagnostics(draws, description.problem, target_accept)
     return description, draws
@@ -351,6 +351,6 @@ def sample(graph: pm.Model, description: Description, settings: nuts.Settings) -
     draws = read_draws([description], idata, None, settings["target_accept"])[1]
     if draws.points.shape[:2] != (settings["chains"], settings["draws"]):  # PyMC answers Ctrl-C with the draws so far
         raise KeyboardInterrupt
-    del draws.details["priors"]
-    draws.details["seed"] = settings["seed"]
+    draws.own_priors = None
+    draws.seed = settings["seed"]
     return draws

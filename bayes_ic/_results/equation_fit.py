@@ -70,7 +70,7 @@ class EquationFit(Fit):
         >>> fit = bic.PairwiseCox("interval(left, right) ~ treatment", bic.datasets.breast_cosmesis()).fit()
         >>> figures = fit.report
         """
-        return dict(self._solution.estimate.details["report"])
+        return dict(self._solution.estimate.report)
 
     def plot(self, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
         """The coefficients with their intervals.
@@ -97,7 +97,7 @@ class EquationFit(Fit):
         """Return the printed sentences on how the estimate and its standard errors were found."""
         if isinstance(self._solution.estimate, Draws):
             errors = ERRORS[self._solution.description.problem.errors[0]]
-            method = f"Quasi-posterior calibrated to {errors}, by {self._sampler()}"
+            method = f"Quasi-posterior calibrated to {errors}, by {self._sampler(self._solution.estimate)}"
         else:
             method = (
                 f"{'Root of the estimating equation' if self._solution.objective.flat else 'Quasi-posterior mode'}, "

@@ -161,8 +161,8 @@ class Fit:
         table = self._combined(np.eye(len(self._solution.centre)), self._solution.parameters.index, level)
         if isinstance(estimate, Laplace):
             return summaries.within_priors(table, self._solution)
-        if "r_hat" in estimate.details:  # a mixture of normal approximations has no chains
-            return table.assign(**{name: estimate.details[name][: len(table)] for name in ("ess_bulk", "r_hat")})
+        if estimate.r_hat:  # a mixture of normal approximations has no chains
+            return table.assign(ess_bulk=estimate.ess_bulk[: len(table)], r_hat=estimate.r_hat[: len(table)])
 
     def _combined(self, matrix: Array, index: pd.Index, level: float, value: float = 0.0) -> pd.DataFrame:
         """Return the summary of each row's weighted sum of the coefficients, tested against `value`."""
@@ -558,10 +558,6 @@ class Fit:
         """Return the message on the baseline's misfit, if that is large enough to print with the result."""
         return [] if self._misfit is None else self._misfit.gross
 
-    @property
-    def _smoothing(self) -> list[str]:
-        return []
-
     def diagnose(self) -> diagnosis.Diagnosis:
         """Check whether the reported intervals can be trusted, and whether the baseline agrees with the NPMLE.
 
@@ -576,7 +572,7 @@ class Fit:
         >>> fit = bic.ProportionalHazards("interval(left, right) ~ treatment", bic.datasets.breast_cosmesis()).fit()
         >>> verdict = fit.diagnose().verdict
         """
-        return diagnosis.diagnose(self._solution, self._misfit, self._smoothing)
+        return diagnosis.diagnose(self._solution, self._misfit)
 
     def prior_sensitivity(self) -> pd.DataFrame:
         """Check how sensitive each printed parameter is to the prior, by power-scaling.
@@ -666,18 +662,17 @@ class Fit:
         )
         saved_file.write(path, saved, groups)
 
-    def _sampler(self) -> str:
+    def _sampler(self, estimate: Draws) -> str:
         """Return a sentence on the sampler and its number of draws."""
-        draws = len(self._solution.points) // self._solution.chains
-        seed = self._solution.estimate.details["seed"]
-        size = f"{self._solution.chains} chains of {draws:,} draws"
-        return f"Your own sampler, {size}." if seed is None else f"NUTS, {size}, seed {seed}."
+        chains, draws, _ = estimate.points.shape
+        size = f"{chains} chains of {draws:,} draws"
+        return f"Your own sampler, {size}." if estimate.seed is None else f"NUTS, {size}, seed {estimate.seed}."
 
     def _method(self) -> str:
         """Return the printed line on how the estimates and their standard errors were found."""
         estimate = self._solution.estimate
         if isinstance(estimate, Draws):
-            return f"{self._sampler()} Log-likelihood at the mean {self.loglik:.3f}."
+            return f"{self._sampler(estimate)} Log-likelihood at the mean {self.loglik:.3f}."
         method = "Maximum likelihood" if self._solution.objective.flat else "Posterior mode"
         errors = ERRORS[estimate.errors]
         if (
@@ -707,15 +702,15 @@ class Fit:
         below += [*cohort.notes, *description.notes]
         if description.parameters.spreads:
             note = "Ratios compare subjects within a group. A curve for no given group is averaged over new groups."
-            if self._solution.estimate.details.get("boundary"):
+            if self._solution.estimate.spread_at_zero:
                 note += " The spread is estimated at zero."
             below.append(note)
         if (few := self._solution.few_groups) is not None:
             below.append(few.describe())
-        if held := self._solution.estimate.details.get("held"):
+        if held := self._solution.estimate.weights_at_zero:
             below.append(f"{held} baseline weight{'s are' if held > 1 else ' is'} at the bound of zero hazard.")
-        problems = self._solution.estimate.problems + self._solution.estimate.details.get("cautions", [])
-        below += [*self._smoothing, *(f"WARNING: {problem}" for problem in problems + self._gross_misfit())]
+        problems = self._solution.estimate.warnings
+        below += [f"WARNING: {problem}" for problem in problems + self._gross_misfit()]
         return f"{description.name}: {description.formula}", above, below
 
     def _baseline_table(self) -> tuple[str, pd.DataFrame | None]:
@@ -766,7 +761,7 @@ def solution_of(fit: Fit) -> Solution[Description]:
 
 def remarks_of(fit: Fit) -> list[str]:
     """Return what the printed result says of its baseline. That is found on demand, so no warning has said it."""
-    return fit._smoothing + fit._gross_misfit()
+    return fit._gross_misfit()
 
 
 def attach(fit: Fit, predictive: dict[str, Array], added: dict[str, Dataset]) -> None:

@@ -120,7 +120,7 @@ def _sampler_groups(solution: Solution[Description], estimate: Draws, posterior:
     statistics = {name: (None, values.ravel()) for name, values in estimate.statistics.items() if name != "log_prior"}
     if statistics:
         datasets["sample_stats"] = dataset(solution.description, statistics, solution.chains)
-    if "priors" not in estimate.details:
+    if not estimate.own_priors:
         draws = {str(name): each.to_numpy().reshape(len(solution.thetas), -1) for name, each in posterior.items()}
         events = float(solution.cohort.weights @ solution.cohort.outcome.event)
         log_priors = free_variables.log_priors(solution.parameters, draws, events)

@@ -17,7 +17,6 @@ from .checks import draws as checks
 from .checks import replicates
 from .checks.misfit import Misfit
 from .description import SurvivalDescription
-from .diagnose import smoothing
 from .display import plots
 from .effects import random_effects, spread
 from .fit import Fit
@@ -41,11 +40,6 @@ class LikelihoodFit(Fit):
     @property
     def _misfit(self) -> Misfit | None:
         return self._checks if self._solution.estimate.converged or self._solution.objective.smoothed else None
-
-    @functools.cached_property
-    def _smoothing(self) -> list[str]:
-        with np.errstate(all="ignore"):
-            return smoothing.notes(self._solution)
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """The parameters other than the regression coefficients, such as a Weibull baseline's `shape` and `scale`.
@@ -90,7 +84,7 @@ class LikelihoodFit(Fit):
             columns = uncertainty.table(np.hstack(parameters.reported(uncertainty.thetas)), positive > 0, level)
         if parameters.spreads and (limits := self._spread_limits(level)) is not None:
             columns["lower"][0], columns["upper"][0] = limits
-            if self._solution.estimate.details.get("boundary"):
+            if self._solution.estimate.spread_at_zero:
                 columns["estimate"][0] = 0.0
                 columns["se"][0] = np.nan
         only_strata = depth == 1 and self._solution.cohort.strata_names
@@ -172,7 +166,7 @@ class LikelihoodFit(Fit):
         panels = drawing.panels(ax, len(tables))
         for rows, panel in zip(tables, panels, strict=True):
             random_effects.caterpillar(rows, panel, level)
-            if self._solution.estimate.details.get("boundary"):
+            if self._solution.estimate.spread_at_zero:
                 drawing.footnote(panel, "The spread between groups is estimated at zero")
         return panels[0] if len(panels) == 1 else np.array(panels)
 

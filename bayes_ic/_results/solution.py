@@ -64,7 +64,7 @@ class Solution(Generic[Described]):
 
     @property
     def from_pymc(self) -> bool:
-        return isinstance(self.estimate, Draws) and self.estimate.of_theta
+        return self.estimate.of_theta
 
     @property
     def chains(self) -> int:
@@ -116,7 +116,7 @@ class Solution(Generic[Described]):
         assert isinstance(self.estimate, Laplace)
         point = self.estimate.point
         factor = self.objective.in_theta(point, self.estimate.factor)
-        return np.hstack([factor, self.objective.released(point)]) if self.estimate.details.get("held") else factor
+        return np.hstack([factor, self.objective.released(point)]) if self.estimate.weights_at_zero else factor
 
     @functools.cached_property
     def expansion(self) -> Expansion:

@@ -94,6 +94,29 @@ def _model_parts(saved: SavedModel) -> tuple[dict[str, Json], dict[str, Array]]:
     return specification, {f"column_{k}": values for k, (_, values) in enumerate(stored)}
 
 
+_DETAILS = {
+    **{name: name for name in ("iterations", "seed", "divergences", "r_hat", "ess_bulk", "ess_tail")},
+    **{name: name for name in ("refined", "cautions", "report", "mixed")},
+    "held": "weights_at_zero",
+    "least": "least_eigenvalue",
+    "boundary": "spread_at_zero",
+    "at bounds": "at_bounds",
+    "without groups": "loglik_without_groups",
+    "nodes": "quadrature_nodes",
+    "priors": "own_priors",
+}
+"""The keys of a file's `details`, with the estimate's field for each."""
+
+
+def _details(estimate: Laplace | Draws) -> dict[str, Json]:
+    """Return an estimate's `details`. They lack what is absent, false or empty, unless a release expects it."""
+    expected = ("seed", "divergences") if isinstance(estimate, Draws) else ("iterations", "held", "least")
+    values = {key: getattr(estimate, name, None) for key, name in _DETAILS.items()}
+    details = {key: value for key, value in values.items() if value or key in (*expected, "cautions")}
+    details |= {f"no {part}": True for part in estimate.parts_at_zero}
+    return details | ({"scale": "theta"} if estimate.of_theta else {})
+
+
 def _estimate_parts(estimate: Laplace | Draws) -> tuple[dict[str, Json], dict[str, Array]]:
     """Return the specification of an estimate, and its arrays."""
     if isinstance(estimate, Laplace):
@@ -102,8 +125,9 @@ def _estimate_parts(estimate: Laplace | Draws) -> tuple[dict[str, Json], dict[st
         arrays = {"points": estimate.points} | {
             f"statistic_{key}": values for key, values in estimate.statistics.items()
         }
-    names = ("loglik", "converged", "weak", "errors", "problems", "details")
-    return {key: getattr(estimate, key) for key in names if hasattr(estimate, key)}, arrays
+    names = ("loglik", "converged", "weak", "errors", "problems")
+    fields = {key: getattr(estimate, key) for key in names if hasattr(estimate, key)}
+    return fields | {"details": _details(estimate)}, arrays
 
 
 def write(path: str | os.PathLike[str], saved: Saved, groups: Mapping[str, Dataset]) -> None:
@@ -273,11 +297,14 @@ def _decoded_model(specification: Mapping[str, Json], arrays: Mapping[str, Array
 
 
 def _decoded_estimate(specification: Mapping[str, Json], arrays: Mapping[str, Array]) -> Laplace | Draws:
+    details = dict(specification["details"])
+    fields = {key: value for key, value in specification.items() if key != "details"}
+    fields |= {name: details[key] for key, name in _DETAILS.items() if key in details}
+    fields["parts_at_zero"] = [part for part in ("cure", "prevalent") if details.get(f"no {part}")]
+    fields["of_theta"] = details.get("scale") == "theta"
     if "points" in arrays:
-        return Draws(arrays["points"], _named(arrays, "statistic_"), **specification)
-    return Laplace(
-        arrays["point"], arrays["covariance"], functools.partial(np.asarray, arrays["factor"]), **specification
-    )
+        return Draws(arrays["points"], _named(arrays, "statistic_"), **fields)
+    return Laplace(arrays["point"], arrays["covariance"], functools.partial(np.asarray, arrays["factor"]), **fields)
 
 
 def _decoded(specification: Mapping[str, Json], arrays: Mapping[str, Array], added: dict[str, Dataset]) -> Saved:

@@ -187,9 +187,6 @@ def test_default_breaks_seldom_put_a_spike_in_a_smooth_hazard():
     assert np.median(peaks) < 3
 
 
-SMOOTHED = "The prior that smooths the baseline"
-
-
 def as_released(model):
     """The model with the default prior of earlier releases, which a fit that they saved keeps."""
     model._refined = model._description
@@ -203,28 +200,20 @@ def lagged():
 
 
 @pytest.mark.parametrize("how", ["sample", "mode"])
-def test_a_prior_that_rules_out_a_lag_is_named_with_the_plain_band(how, tmp_path):
+def test_loading_a_fit_whose_prior_rules_out_a_lag_warns(how, tmp_path):
     model = as_released(PH(SEEDS, lagged(), baseline=bic.Piecewise([4, 8, 10, 12, 14])))
     fit = model.sample(seed=1, progressbar=False) if how == "sample" else model.fit(priors="weak")
-    own, plain = (found.survival(times=[8]).iloc[0] for found in (fit, model.fit()))
-    assert own["upper"] < 0.998
-    assert plain["estimate"] == pytest.approx(1)
+    assert fit.survival(times=[8])["upper"].item() < 0.998
+    assert model.fit().survival(times=[8])["estimate"].item() == pytest.approx(1)
     fit.save(tmp_path / "fit.nc")
-    for text in (repr(fit), fit._repr_html_(), fit.diagnose().verdict, repr(bic.load(tmp_path / "fit.nc"))):
-        assert SMOOTHED in text
-        assert "At 8 the band of survival is" in " ".join(text.split())
-        assert f"to {own['upper']:.3f}, and the data alone give 1.000" in " ".join(text.split())
+    with pytest.warns(UserWarning, match="default prior of an earlier release.*refit"):
+        bic.load(tmp_path / "fit.nc")
 
 
-def test_the_stratum_with_the_lag_is_named():
-    steady = bic.simulate.interval_censored(300, seed=1).rename(columns={"left": "start", "right": "end"})
-    data = pd.concat([steady.assign(site="steady"), lagged().assign(site="slow")], ignore_index=True)
-    model = as_released(PH(SEEDS, data, strata="site"))
-    assert "'slow'" in model.fit(priors="weak").diagnose().verdict.partition(SMOOTHED)[2]
-
-
-def test_nothing_is_said_of_a_prior_that_is_absent_or_chosen_or_harmless():
+def test_loading_says_nothing_of_a_prior_that_is_absent_or_chosen_or_allows_a_lag(tmp_path):
     chosen = {"baseline_changes": bic.Prior("Normal", sigma=0.3)}
-    fits = [PH(SEEDS, lagged()).fit(), PH(SEEDS, lagged(), priors=chosen).fit(), PH(SEEDS, lagged()).fit(priors="weak")]
-    fits += [PH(FORMULA, STUDIES["smooth"].draw(np.random.default_rng(seed))).fit(priors="weak") for seed in range(5)]
-    assert not [fit for fit in fits if SMOOTHED in repr(fit)]
+    models = [PH(SEEDS, lagged(), **options) for options in ({}, {"priors": chosen}, {"baseline": bic.Weibull()})]
+    for fit in [models[0].fit(), *(model.fit(priors="weak") for model in models)]:
+        fit.save(tmp_path / "fit.nc")
+        with warnings.catch_warnings(action="error", category=UserWarning):
+            bic.load(tmp_path / "fit.nc")

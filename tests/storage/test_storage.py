@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 import bayes_ic as bic
 from bayes_ic._helpers import compat
 from bayes_ic._helpers.parallel import one_thread
+from bayes_ic._storage import saved_file
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -140,3 +141,19 @@ def test_truncated_foreign_and_newer_files(tmp_path):
 @pytest.mark.parametrize("name", ["steps", "weibull", "copula", "illness_smooth", "pseudo"])
 def test_a_fit_can_travel_to_a_worker(name):
     assert pickle.loads(pickle.dumps(zoo.fitted(name))).model.fit().coef.equals(zoo.fitted(name).coef)
+
+
+@pytest.mark.parametrize(
+    ("kind", "details"),
+    [
+        ("point", {"boundary": True, "without groups": -9.5, "at bounds": [[1, -30.0]], "no cure": True}),
+        ("point", {"without groups": -9.5, "nodes": 23, "no prevalent": True, "refined": True, "report": {"pairs": 3}}),
+        ("points", {"scale": "theta", "priors": "yours", "r_hat": [1.0], "ess_bulk": [500.0], "ess_tail": [400.0]}),
+    ],
+)
+def test_an_estimate_writes_the_details_of_format_3_as_it_read_them(kind, details):
+    always = {"iterations": 0, "held": 0, "least": 0.5} if kind == "point" else {"seed": None, "divergences": 0}
+    details = details | always | {"cautions": []}
+    arrays = dict.fromkeys([kind, "covariance", "factor"], np.zeros(1))
+    estimate = saved_file._decoded_estimate({"details": details}, arrays)
+    assert saved_file._estimate_parts(estimate)[0]["details"] == details

@@ -56,9 +56,19 @@ def approximate(objective: Objective, optimum: Optimum, errors: str, clusters: A
     covariance = coefficient_factor @ coefficient_factor.T
     # With a step function the whole factor is costly, so it is left until it is asked for.
     make_factor = factor if objective.parameters.steps else functools.partial(np.asarray, factor())
-    details = {"iterations": optimum.iterations, "held": curvature.held, "least": min(least, curvature.least)}
-    loglik = float(optimum.value - objective.log_prior(optimum.point))
-    return Laplace(optimum.point, covariance, make_factor, loglik, converged, objective.weak, errors, problems, details)
+    return Laplace(
+        optimum.point,
+        covariance,
+        make_factor,
+        errors,
+        optimum.iterations,
+        least_eigenvalue=min(least, curvature.least),
+        loglik=float(optimum.value - objective.log_prior(optimum.point)),
+        converged=converged,
+        weak=objective.weak,
+        problems=problems,
+        weights_at_zero=curvature.held,
+    )
 
 
 def _flattens(objective: Objective, optimum: Optimum, root: Array, term: int) -> bool:

@@ -139,7 +139,7 @@ class Transform:
         mixed = self.logged * (matrix @ u + offset)
         factor = shrinkage(NUMPY, mixed, self._thresholds)
         values = self.logged * np.exp(mixed) * factor**2
-        power = 3 - 2 * factor
+        power = 3 - 2 * factor  # d log w / dm, where w = exp(m) f^2 and df/dm = f (1 - f)
         return values, values * power, values * (power**2 - 2 * factor * (1 - factor))
 
     def before_lifts(self, u: Array) -> tuple[Array, Array]:
@@ -175,6 +175,7 @@ class Transform:
         for lift, softness in zip(self.lifts, self._softness, strict=True):
             rows = lift.rows
             terms = slice(lift.rows.shape[1])
+            # The bound is a log-sum-exp of -x'b, whose derivatives are the softmax mean and covariance of x.
             share = special.softmax(-lift.effects(u) / softness)
             mean = share @ rows
             jacobian[lift.weights, terms] -= mean

@@ -116,7 +116,7 @@ def _chains(make: Callable[[], Density], centre: Array, settings: Settings) -> D
     if errors:
         raise errors[0]
     statistics = {ours: trace.sample_stats[theirs].to_numpy() for theirs, ours in STATISTICS.items()}
-    return Draws(trace.posterior["whitened"].to_numpy(), statistics, details={"seed": settings["seed"]})
+    return Draws(trace.posterior["whitened"].to_numpy(), statistics, seed=settings["seed"])
 
 
 def run(problem: Problem, settings: Settings) -> Draws | None:
@@ -145,7 +145,7 @@ def run(problem: Problem, settings: Settings) -> Draws | None:
     draws = _chains(taped.density, np.zeros(taped.size), settings)
     if not parameters.has_only_student_priors:
         draws.points, draws.statistics["log_prior"] = taped.reported(draws.points)
-        draws.details["scale"] = "theta"
+        draws.of_theta = True
     else:
         draws.points = scale.to_u(NUMPY, mode + draws.points @ factor.T)[0]
     add_diagnostics(draws, problem, settings["target_accept"])
@@ -229,7 +229,7 @@ def run_model(model: pm.Model, names: Sequence[str], problem: Problem, settings:
     recorded = np.array([[record(np.array(draw))[0] for draw in chain] for chain in draws.points])
     draws.points = recorded[..., :-1]
     draws.statistics["log_prior"] = recorded[..., -1]
-    draws.details["scale"] = "theta"
+    draws.of_theta = True
     add_diagnostics(draws, problem, settings["target_accept"])
     return draws
 
@@ -250,12 +250,8 @@ def add_diagnostics(draws: Draws, problem: Problem, target_accept: float | None)
     if not draws.of_theta:
         for name, indices, _ in parameters.priors():
             names[indices] = name
-    draws.details |= {
-        "divergences": int(np.sum(draws.statistics.get("diverging", 0))),
-        "r_hat": r_hat.tolist(),
-        "ess_bulk": bulk.tolist(),
-        "ess_tail": tail.tolist(),
-    }
+    draws.divergences = int(np.sum(draws.statistics.get("diverging", 0)))
+    draws.r_hat, draws.ess_bulk, draws.ess_tail = r_hat.tolist(), bulk.tolist(), tail.tolist()
     draws.problems += _sampling_problems(draws, names, r_hat, np.minimum(bulk, tail), target_accept)
     draws.converged = not draws.problems
 
@@ -263,11 +259,10 @@ def add_diagnostics(draws: Draws, problem: Problem, target_accept: float | None)
 def _sampling_problems(draws: Draws, names: Array, r_hat: Array, ess: Array, target_accept: float | None) -> list[str]:
     """Return warnings of divergences, high R-hat and low effective sample size. Each array is shaped (parameters,)."""
     problems = []
-    divergences = draws.details["divergences"]
-    if divergences:
+    if draws.divergences:
         higher = "a higher target_accept" if target_accept is None else f"target_accept above {target_accept}"
         problems.append(
-            f"{divergences} of {draws.statistics['diverging'].size} draws diverged, so the posterior may be "
+            f"{draws.divergences} of {draws.statistics['diverging'].size} draws diverged, so the posterior may be "
             f"distorted. Sample again with {higher}, or with tighter priors."
         )
     if not (r_hat <= MAX_R_HAT).all():

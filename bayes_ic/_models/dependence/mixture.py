@@ -10,7 +10,7 @@ which is known as a cut posterior (Plummer, 2015). Its draws come in equal share
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
@@ -133,7 +133,9 @@ def _mixed_fits(solutions: Sequence[Solution[Any]]) -> Draws:
         {},
         converged=all(each.estimate.converged for each in solutions),
         problems=_problems(solutions),
-        details={"scale": "theta", "seed": None, "mixed": len(solutions), "errors": first.errors},
+        of_theta=True,
+        mixed=len(solutions),
+        errors=first.errors,
         weak=first.weak,
     )
 
@@ -146,19 +148,18 @@ def _mixed_samples(solutions: Sequence[Solution[Any]], seed: int) -> Draws:
     points = np.empty((chains * draws, _with_taus(solutions[0].description, solutions[0].thetas[:1]).shape[1]))
     for k, each in enumerate(solutions):
         points[source == k] = _with_taus(each.description, each.thetas[source == k])
-    worst: dict[str, Callable[..., Any]] = {
-        "divergences": np.sum,
-        "r_hat": np.max,
-        "ess_bulk": np.min,
-        "ess_tail": np.min,
-    }
-    details = {name: of([each.details[name] for each in estimates], axis=0).tolist() for name, of in worst.items()}
     return Draws(
         points.reshape(chains, draws, -1),
         {},
         converged=all(each.converged for each in estimates),
         problems=_problems(solutions),
-        details={"scale": "theta", "seed": seed, "mixed": len(solutions), **details},
+        of_theta=True,
+        seed=seed,
+        mixed=len(solutions),
+        divergences=sum(each.divergences for each in estimates),
+        r_hat=np.max([each.r_hat for each in estimates], axis=0).tolist(),
+        ess_bulk=np.min([each.ess_bulk for each in estimates], axis=0).tolist(),
+        ess_tail=np.min([each.ess_tail for each in estimates], axis=0).tolist(),
     )
 
 
@@ -170,15 +171,15 @@ class DependentFit(OneEventFit):
     @property
     def _mixes_modes(self) -> bool:
         """Whether this is a mixture that `fit()` made."""
-        return self._solution.description.has_prior and self._solution.estimate.details["seed"] is None
+        return self._solution.description.has_prior and self._solution.estimate.errors is not None
 
     def _method(self) -> str:
-        if not self._solution.description.has_prior:
+        estimate = self._solution.estimate
+        if not isinstance(estimate, Draws) or not estimate.mixed:
             return super()._method()
-        details = self._solution.estimate.details
-        each = f"a normal approximation, with {ERRORS[details['errors']]}" if self._mixes_modes else self._sampler()
+        each = f"a normal approximation, with {ERRORS[estimate.errors]}" if estimate.errors else self._sampler(estimate)
         return (
-            f"A mixture of {details['mixed']} fits at quantiles of the prior for tau, which the data do not update. "
+            f"A mixture of {estimate.mixed} fits at quantiles of the prior for tau, which the data do not update. "
             f"Each is by {each.rstrip('.')}."
         )
 
@@ -212,8 +213,7 @@ class DependentFit(OneEventFit):
             return super().diagnose()
         mixed = self._solution.estimate
         model = self.model._at_median()
-        estimate = replace(model._mode(mixed.weak, mixed.details["errors"]), problems=mixed.problems)
-        estimate.details["cautions"] = mixed.details["cautions"]
+        estimate = replace(model._mode(mixed.weak, mixed.errors), problems=mixed.problems, cautions=mixed.cautions)
         note = "Convergence was checked in every fit of the mixture, and the rest at the prior's median."
         return diagnosis.diagnose(Solution(model._described(mixed.weak), estimate), self._misfit, [note])
 

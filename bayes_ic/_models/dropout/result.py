@@ -13,7 +13,7 @@ from ..._hazards.curves import Curves
 from ..._helpers.common import DataError, warn
 from ..._helpers.types import ArrayLike, Data, Dataset
 from ..._results import inference_data
-from ..._results.diagnose import diagnosis, smoothing
+from ..._results.diagnose import diagnosis
 from ..._results.effects import hypotheses
 from ..._results.predict.predictor import Predictor
 from ..._results.solution import Solution
@@ -76,11 +76,6 @@ class DropoutFit(DependentFit):
     def _checked(self) -> Solution[DropoutDescription]:
         return self._on_study
 
-    @functools.cached_property
-    def _smoothing(self) -> list[str]:
-        with np.errstate(all="ignore"):
-            return smoothing.notes(self._on_study)
-
     def _predictor(
         self, newdata: Data | None, of: str | None, start: ArrayLike | None, level: float, state: int | None = None
     ) -> Predictor:
@@ -112,7 +107,7 @@ class DropoutFit(DependentFit):
         if not self._under_delta:
             return super().diagnose()
         on_study = Solution(self._on_study.description, self._solution.estimate)  # with any problems of the refit
-        return diagnosis.diagnose(on_study, self._misfit, self._smoothing)
+        return diagnosis.diagnose(on_study, self._misfit)
 
     @functools.wraps(DependentFit.test, assigned=["__doc__"])
     def test(self, terms: hypotheses.Hypothesis, kind: str = "wald") -> hypotheses.Test:

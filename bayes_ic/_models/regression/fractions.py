@@ -47,10 +47,10 @@ def mode_at_bound(
     """The mode with one more block held at these values, unless its log-likelihood falls by more than `loss`.
 
     If the estimate is `near` them already, the search goes on from there, and a negligible loss is allowed. The
-    estimate's details list under "at bounds" the (position, value) pairs that are held already.
+    estimate's `at_bounds` lists the (position, value) pairs that are held already.
     """
     added = [[int(position), float(value)] for position, value in zip(block.indices, values, strict=True)]
-    at_bounds = estimate.details.get("at bounds", []) + added
+    at_bounds = estimate.at_bounds + added
     if near and not problem.latent_size:
         start = estimate.point.copy()
         start[block.indices] = values
@@ -58,7 +58,7 @@ def mode_at_bound(
         held = approximate(objective, objective.maximise(start), estimate.errors, problem.clusters)
     else:
         held = problem.mode(estimate.weak, estimate.errors, _pins(problem, at_bounds))
-    held.details["at bounds"] = at_bounds
+    held.at_bounds = at_bounds
     return held if held.loglik >= estimate.loglik - (1e-3 if near else loss) else None
 
 
@@ -74,8 +74,8 @@ def profile_limit(
     estimated = row @ coefficients
     # The block's other fractions are free, but a slight pull keeps those without a finite estimate from running off.
     anchor = pins(block, coefficients, 1e3 * block.of(problem.parameters.scale))
-    anchor += _pins(problem, [pair for pair in estimate.details.get("at bounds", []) if pair[0] not in block.indices])
-    fixed = problem.parameters.spread_block.indices if estimate.details.get("boundary") else ()
+    anchor += _pins(problem, [pair for pair in estimate.at_bounds if pair[0] not in block.indices])
+    fixed = problem.parameters.spread_block.indices if estimate.spread_at_zero else ()
 
     @functools.cache
     def profile(distance: float) -> tuple[float, Array]:
@@ -123,7 +123,7 @@ class Fraction(Wrapper):
         null = mode_at_bound(problem, estimate, block, NOBODY * np.eye(block.size)[0])
         if null is None or not null.converged:
             return estimate
-        null.details[f"no {self.part.name}"] = True
+        null.parts_at_zero.append(str(self.part.name))
         return null
 
     def extremes(self, curves: Curves, problem: Problem, estimate: Laplace, level: float) -> list[Array]:

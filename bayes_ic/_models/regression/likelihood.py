@@ -112,7 +112,7 @@ class RegressionProblem(HazardsProblem):
         without_prior = np.array([k for k in parameters.coefficients.indices if k not in parameters.given], int)
         # The test is a linear programme, so it is run only if a coefficient is large or a weight is held on its bound.
         large = (np.abs(estimate.point[without_prior]) > 2 * parameters.scale[without_prior]).any()
-        if not len(without_prior) or not (large or estimate.details["held"]):
+        if not len(without_prior) or not (large or estimate.weights_at_zero):
             return
         intervals = cohort.intervals.take(cohort.episodes.subject)
         standardised = (covariates.matrix / covariates.spread)[:, without_prior]

@@ -46,14 +46,11 @@ class RegressionFit(OneEventFit):
     _scoring = RegressionScoring
 
     @property
-    def _parts_at_zero(self) -> list[str]:
-        """The parts whose fraction is estimated at zero."""
-        return [part for part in ("cure", "prevalent") if self._solution.estimate.details.get(f"no {part}")]
-
-    @property
     def _at_zero(self) -> Array:
         """A mask of the coefficients of those parts."""
-        return np.array([key[0] in self._parts_at_zero for key in self._solution.parameters.index], bool)
+        return np.array(
+            [key[0] in self._solution.estimate.parts_at_zero for key in self._solution.parameters.index], bool
+        )
 
     @property
     def coef(self) -> pd.Series:
@@ -74,7 +71,7 @@ class RegressionFit(OneEventFit):
     def _text(self) -> tuple[str, list[str], list[str]]:
         """The printed title and the lines above and below the table, with a note on each fraction estimated at zero."""
         title, above, below = super()._text()
-        for part in self._parts_at_zero:
+        for part in self._solution.estimate.parts_at_zero:
             below.append(
                 f"The {part} fraction is estimated at zero, so its log odds have no estimates. {part}_fraction() has "
                 "its upper confidence limit."
@@ -90,7 +87,7 @@ class RegressionFit(OneEventFit):
             shares = special.expit(uncertainty.thetas[:, position : position + 1])
             limits = each.low + (each.high - each.low) * uncertainty.interval(shares, level, "probability")[:, 0]
             error = table["se"].iloc[row]
-            if any(position == held for held, _ in self._solution.estimate.details.get("at bounds", [])):
+            if any(position == held for held, _ in self._solution.estimate.at_bounds):
                 # `limits` is (estimate, lower, upper). An accuracy that is held at 1 keeps only its lower limit.
                 limits[[0, 2]] = 1.0
                 error = np.nan

@@ -291,7 +291,7 @@ class Grid:
         found = {key: solution_of(fit).estimate.problems for key, fit in self.fits.items()}
         found |= {key: [message] for key, message in self.failures.items()}
         troubled = [key for key in self.keys if found[key]]
-        cautions = self.points_of(lambda solution: solution.estimate.details.get("cautions", []))
+        cautions = self.points_of(lambda solution: solution.estimate.cautions)
         return [
             *((f"At {self.named(troubled)}: {found[key][0]}", ConvergenceWarning) for key in troubled[:1]),
             *((f"At {self.named(keys)}: {caution}", UserWarning) for caution, keys in cautions.items()),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -76,7 +77,7 @@ class _Findings:
     rows: dict[str, tuple[float, str, bool]] = field(default_factory=dict)
 
 
-def diagnose(solution: Solution[Description], misfit: Misfit | None, notes: list[str]) -> Diagnosis:
+def diagnose(solution: Solution[Description], misfit: Misfit | None, notes: Sequence[str] = ()) -> Diagnosis:
     """Return the checks of the sampler or of the Wald intervals, with any `misfit` to the data and `notes`."""
     estimate = solution.estimate
     found = _check_chains(estimate) if isinstance(estimate, Draws) else _check_mode(solution, estimate)
@@ -86,32 +87,27 @@ def diagnose(solution: Solution[Description], misfit: Misfit | None, notes: list
         found.rows["departure from the NPMLE, in errors"] = misfit.departure, "judged by ppc()", passed
         found.rows["overall p-value of ppc()"] = misfit.p_value, f"at least {PROBLEM_BELOW}", passed
         problems = misfit.problems + problems
-        notes = misfit.notes + notes
-    notes = found.notes + notes
+        notes = misfit.notes + list(notes)
+    notes = found.notes + list(notes)
     lines = [f"Problem: {problem}" for problem in problems] or [f"OK: {found.all_clear}"]
     lines += [f"Note: {note}" for note in notes]
     table = pd.DataFrame.from_dict(found.rows, orient="index", columns=["value", "wanted", "ok"])
     return Diagnosis(not problems, "\n".join(lines), table, problems, notes)
 
 
-def _warned(estimate: Laplace | Draws) -> list[str]:
-    """Return the warnings that were given when the result was made."""
-    return estimate.problems + estimate.details.get("cautions", [])
-
-
 def _check_chains(estimate: Draws) -> _Findings:
     """Return the checks of a result of `sample()`."""
-    divergences = estimate.details["divergences"]
-    r_hat = np.max(estimate.details["r_hat"])
-    bulk = np.min(estimate.details["ess_bulk"])
-    tail = np.min(estimate.details["ess_tail"])
+    divergences = estimate.divergences
+    r_hat = np.max(estimate.r_hat)
+    bulk = np.min(estimate.ess_bulk)
+    tail = np.min(estimate.ess_tail)
     rows = {
         "divergences": (divergences, "0", not divergences),
         "largest R-hat": (r_hat, f"at most {MAX_R_HAT}", r_hat <= MAX_R_HAT),
         "least bulk ESS": (bulk, f"at least {LEAST_ESS}", bulk >= LEAST_ESS),
         "least tail ESS": (tail, f"at least {LEAST_ESS}", tail >= LEAST_ESS),
     }
-    found = _Findings("The chains agree, mix well and did not diverge.", _warned(estimate), rows=rows)
+    found = _Findings("The chains agree, mix well and did not diverge.", estimate.warnings, rows=rows)
     if (reached := estimate.statistics.get("reached_max_treedepth")) is not None:
         found.rows["draws at the maximum tree depth"] = reached.sum(), "noted above 0", True
         if reached.any():
@@ -124,8 +120,8 @@ def _check_chains(estimate: Draws) -> _Findings:
 
 def _check_mode(solution: Solution[Description], estimate: Laplace) -> _Findings:
     """Return the checks of a result of `fit()`. Once there is a problem, those that follow from it are not named."""
-    found = _Findings("The fit converged.", _warned(estimate))
-    least = min(estimate.details.get("least", 1.0), covariance_factor(estimate.covariance)[1])
+    found = _Findings("The fit converged.", estimate.warnings)
+    least = min(estimate.least_eigenvalue, covariance_factor(estimate.covariance)[1])
     condition = 1 / least if least > 0 else np.inf
     cohort = solution.cohort
     events = cohort.weights @ cohort.outcome.event / (len(solution.centre) + 1)
@@ -158,11 +154,11 @@ def _without_profile(solution: Solution[Description], estimate: Laplace) -> str 
     """Return why the profile likelihood is no check on this fit's confidence limits, or None if it is one."""
     if not isinstance(solution.description, SurvivalDescription) or estimate.errors == "sandwich":
         return f"These are {estimate.errors} standard errors, which the profile likelihood cannot check."
-    if estimate.details.get("no cure"):
+    if "cure" in estimate.parts_at_zero:
         return "The cure fraction is estimated at zero, so the standard errors are those of the model without cure."
-    if estimate.details.get("at bounds"):
+    if estimate.at_bounds:
         return "The fit converged, with a probability at 0 or 1. The standard errors treat that probability as known."
-    if estimate.details.get("boundary"):
+    if estimate.spread_at_zero:
         return "The spread is estimated at zero, so the standard errors are those of the model without groups."
     return None
 

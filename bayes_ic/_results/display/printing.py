@@ -56,8 +56,8 @@ def priors_in_words(solution: Solution[Description]) -> str:
     """Return the printed line that lists the priors that were given, and says what the others are."""
     parameters = solution.parameters
     objective = solution.objective
-    if "priors" in solution.estimate.details:
-        return f"Priors: {solution.estimate.details['priors']}."
+    if solution.estimate.own_priors:
+        return f"Priors: {solution.estimate.own_priors}."
     horseshoes = collections.Counter(prior for prior in parameters.general.values() if prior._is_horseshoe)
     given = [f"{number} terms ~ {prior}" for prior, number in horseshoes.items()] + [
         f"{key if isinstance(key, str) else parameters.labels[key]} ~ {prior}"

@@ -35,9 +35,10 @@ def likelihood_ratio(solution: Solution[Description]) -> float:
         raise DataError(
             "The test of a spread needs maximum likelihood. Use fit() without priors or sandwich standard errors."
         )
-    if estimate.details.get("boundary"):
+    if estimate.spread_at_zero:
         return 0.0
-    return max(2 * (estimate.loglik - estimate.details["without groups"]), 0)
+    assert estimate.loglik_without_groups is not None
+    return max(2 * (estimate.loglik - estimate.loglik_without_groups), 0)
 
 
 class _Profile:
@@ -50,12 +51,11 @@ class _Profile:
         self.objective = solution.objective
         self.block = solution.parameters.spread_block
         self.estimate = float(np.exp(self.block.of(estimate.point).item()))
-        self.log_error = (
-            np.inf if estimate.details.get("boundary") else np.linalg.norm(estimate.factor[self.block.start])
-        )
+        self.log_error = np.inf if estimate.spread_at_zero else np.linalg.norm(estimate.factor[self.block.start])
         self.point = estimate.point.copy()
         self.converged = True
-        self._values = {self.estimate: self.objective.evaluate(self.point)[0], 0.0: estimate.details["without groups"]}
+        assert estimate.loglik_without_groups is not None
+        self._values = {self.estimate: self.objective.evaluate(self.point)[0], 0.0: estimate.loglik_without_groups}
         few = solution.few_groups
         self.between_terms = 0.0 if few is None else few.between_terms
         self.noise = 1.0 if few is None else _noise(solution)
@@ -88,7 +88,7 @@ def _noise(solution: Solution[Description]) -> float:
 
 def _mode_with_spread(solution: Solution[Description]) -> Laplace | None:
     estimate = solution.estimate
-    fitted = isinstance(estimate, Laplace) and estimate.converged and "without groups" in estimate.details
+    fitted = isinstance(estimate, Laplace) and estimate.converged and estimate.loglik_without_groups is not None
     return estimate if isinstance(estimate, Laplace) and fitted else None
 
 

@@ -21,7 +21,7 @@ from ..._data.table import CODED, Table, as_frame
 from ..._helpers.common import DataError, check_size, listing, suggestion, warn
 from ..._helpers.types import Array, Data
 from ..._helpers.warning_filters import ignoring
-from ..._inference.estimates import Laplace
+from ..._inference.estimates import Draws
 from ..._inference.priors.priors import Prior
 from ..description import Description
 from ..solution import Solution
@@ -259,8 +259,7 @@ def _refitted(
     description = solution.description
     cohort = solution.cohort
     estimate = solution.estimate
-    errors = estimate.errors if isinstance(estimate, Laplace) else estimate.details.get("errors")  # only of fit()
-    if cohort.own_offsets or not (errors or estimate.details["seed"] is not None):
+    if cohort.own_offsets or estimate.own_priors:
         raise DataError(
             f"These draws are from your own sampler, so the model cannot be fitted again. Put the interaction of "
             f"{variable!r} and {groups.name!r} in its formula."
@@ -280,11 +279,12 @@ def _refitted(
             extended = model._rebuilt(frame, formula=formula, **_extended_keywords(description, interactions))
     except DataError as error:
         raise DataError(f"The interaction of {variable!r} and {groups.name!r} cannot be fitted. {error}") from None
-    if isinstance(estimate, Laplace) or errors:
-        result = extended.fit(priors="weak" if estimate.weak else None, errors=errors)
+    if estimate.errors is not None:  # fit() made it
+        result = extended.fit(priors="weak" if estimate.weak else None, errors=estimate.errors)
     else:
+        assert isinstance(estimate, Draws)
         chains, draws, _ = estimate.points.shape
-        result = extended.sample(draws, chains=chains, seed=estimate.details["seed"], progressbar=False)
+        result = extended.sample(draws, chains=chains, seed=estimate.seed, progressbar=False)
     found: Solution[Description] = result._solution
     return found
 

@@ -45,7 +45,7 @@ def main() -> None:
             continue
         post = model.sample(THINNING * RANKED_DRAWS, tune=200, chains=1, seed=number, progressbar=False)
         ranks.append((post._solution.thetas[::THINNING] < truths[number]).sum(axis=0))
-        divergences.append(post._solution.estimate.details["divergences"])
+        divergences.append(post._solution.estimate.divergences)
         if len(ranks) == run.options.replicates:
             break
     counts = [np.bincount(column // 10, minlength=5) for column in np.transpose(ranks)]

@@ -73,7 +73,7 @@ def replicate(name: str, number: int) -> Iterator[dict[str, Any]]:
         mode = model.fit(priors="weak")
         yield common | measured(name, data, mode) | {"estimator": "weak", "failed": not mode.converged}
         post = model.sample(DRAWS, tune=TUNE, chains=1, seed=number, progressbar=False)
-        divergences = post._solution.estimate.details["divergences"]  # idata and diagnose() would take longer than NUTS
+        divergences = post._solution.estimate.divergences  # idata and diagnose() would take longer than NUTS
         yield common | measured(name, data, post) | {"estimator": "sample", "divergences": divergences}
 
 
