@@ -13,13 +13,13 @@ import bayes_ic as bic
 from .copulas import clayton, frank, gaussian, quantile
 from .engine import Ask, Story
 from .lives import Array, Hazard, Live, Lives, Rng, Weibull
+from .one_event import SHORT_CHAINS
 
 EVENT = Hazard(Weibull(1.3, 20), {"arm": -0.5})
 LEAVING = Hazard(Weibull(1, 50), {"arm": 0.7})
 EVENT_WITH_X = replace(EVENT, effects={"arm": -0.5, "x": 0.5})
 LEAVING_WITH_X = replace(LEAVING, effects={"arm": 0.7, "x": 0.3})
 DELTA = {0: 1, 1: 3}
-SHORT_CHAINS = {"draws": 400, "tune": 250, "chains": 2, "cores": 1}
 
 
 def joined(pair: object, event: Hazard = EVENT, leaving: Hazard = LEAVING) -> Live:
