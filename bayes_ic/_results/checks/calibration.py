@@ -63,6 +63,10 @@ class Projection:
         self._clusters = None if clusters is None else _totals_by(clusters, weights)
         self.weights = weights if clusters is None else np.ones(clusters.max() + 1)
 
+    def own_squares(self, parts: Array) -> float:
+        """Return what the units' own squares add to the squared totals of some `parts`, without their inflation."""
+        return float((self.weights @ (parts if self._clusters is not None else parts / self._inflation) ** 2).sum())
+
     def __call__(self, residuals: Array) -> tuple[Array, Array, Array]:
         """Return each column's total, each unit's part in it, and the column's variance before the projection."""
         scaled = (residuals if self.members is None else self.members @ residuals) * self._roots

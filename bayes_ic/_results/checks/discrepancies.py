@@ -66,11 +66,11 @@ class Discrepancy:
         self.sums = sums[:, tested]
         self.variances = variances[tested]
         self.totals = totals @ self.sums
-        self._weights = projection.weights
+        self._projection = projection
 
     @functools.cached_property
     def z(self) -> Array:
-        return standardised(self.totals, self.parts @ self.sums, self._weights)
+        return standardised(self.totals, self.parts @ self.sums, self._projection.weights)
 
     @property
     def worst(self) -> int:
@@ -88,10 +88,12 @@ class Discrepancy:
             return np.zeros(1 + len(replicates))
         totals = replicates @ self.sums
         if self.kind in ("level", "spread") and len(self.z) > _MOST_CONTRASTED:
-            own_squares = (self._weights @ (self.parts @ self.sums) ** 4).sum()
-            spread = np.sqrt(max(1 - own_squares / (self.variances**2).sum(), 1e-6))
+            by_unit = self.parts @ self.sums
+            fourth_powers = (self._projection.weights @ by_unit**4).sum()
+            spread = np.sqrt(max(1 - fourth_powers / (self.variances**2).sum(), 1e-6))
+            centre = self._projection.own_squares(by_unit) / self.variances.sum()
             ratios = (np.vstack([self.totals, totals]) ** 2).sum(axis=1) / self.variances.sum()
-            return np.append(ratios[0], 1 + spread * (ratios[1:] - 1))
+            return np.append(ratios[0], centre + spread * (ratios[1:] - 1))
         squares = np.vstack([self.z**2, totals**2 / self.variances])
         if self.kind != "shape":
             return squares.mean(axis=1)

@@ -199,11 +199,14 @@ RIGHT = {
         partial(survey, n=24, oldest=20, share=endemic), partial(PH, SURVEY, **WEIBULL)
     ),
     "rare events": Design(seeded(simulate.interval_censored, 600, scale=20), partial(PH, TRIAL, **WEIBULL)),
+    "by 60 families": Design(
+        seeded(simulate.clustered, 60, 4, spread=1e-6), partial(PH, TRIAL, **WEIBULL), by="family"
+    ),
 }
 FURTHER = (
     *("24 subjects, spline", "24 subjects, current status", "rare events", "intervals, weak priors", "10 groups of 25"),
     *("competing risks", "prevalent cases", "delays", "informative visits", "informative dropout"),
-    "copula, 50% censored",
+    *("by 60 families", "copula, 50% censored"),
 )
 """These have a third of the replicates."""
 SAMPLED = "current status", "intervals, spline", "24 subjects, spline"
