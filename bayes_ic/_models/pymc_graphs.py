@@ -17,6 +17,7 @@ from .._data.recording import subjects_of_rows
 from .._helpers import compat
 from .._helpers.common import DataError, listing, suggestion
 from .._helpers.types import Array, Dataset, InferenceData, Tensor
+from .._helpers.warning_filters import ignoring
 from .._inference.estimates import Draws
 from .._inference.precision import double_precision
 from .._inference.pymc_model import ROUNDING, Builder, Observed, checked
@@ -335,19 +336,20 @@ def sample(graph: pm.Model, description: Description, settings: nuts.Settings) -
     options: dict[str, Any] = {"compile_kwargs": {"mode": "NUMBA"}} if sampler == "pymc" else {}  # C compiles slowly
     if sampler in nuts.JAX_SAMPLERS:
         _check_jax(graph, sampler)
-    idata = pm.sample(
-        settings["draws"],
-        tune=settings["tune"],
-        chains=settings["chains"],
-        cores=settings["cores"],
-        random_seed=settings["seed"],
-        target_accept=settings["target_accept"],
-        progressbar=settings["progress_bar"],
-        nuts_sampler=sampler,
-        compute_convergence_checks=False,
-        model=graph,
-        **options,
-    )
+    with ignoring(UserWarning, "Skipping CheckAndRaise"):  # JAX drops the check of data that are unchanged here
+        idata = pm.sample(
+            settings["draws"],
+            tune=settings["tune"],
+            chains=settings["chains"],
+            cores=settings["cores"],
+            random_seed=settings["seed"],
+            target_accept=settings["target_accept"],
+            progressbar=settings["progress_bar"],
+            nuts_sampler=sampler,
+            compute_convergence_checks=False,
+            model=graph,
+            **options,
+        )
     draws = read_draws([description], idata, None, settings["target_accept"])[1]
     if draws.points.shape[:2] != (settings["chains"], settings["draws"]):  # PyMC answers Ctrl-C with the draws so far
         raise KeyboardInterrupt

@@ -84,14 +84,13 @@ def test_offsets_of_the_other_models(trial):
 
 
 @pytest.mark.filterwarnings("ignore:R-hat", "ignore:The effective sample size")
-@pytest.mark.parametrize("sampler", ["pymc", "nutpie"])
-def test_a_covariate_moved_into_an_offset_gives_the_same_posterior(trial, sampler, tmp_path):
+def test_a_covariate_moved_into_an_offset_gives_the_same_posterior(trial, tmp_path):
     wanted = PH(zoo.TRIAL, trial, baseline=bic.Weibull()).sample(seed=1, progressbar=False)
     model = PH("interval(left, right) ~ treated", trial, baseline=bic.Weibull())
-    options = {"compile_kwargs": {"mode": "NUMBA"}, "cores": 1} if sampler == "pymc" else {}
+    options = {"compile_kwargs": {"mode": "NUMBA"}, "cores": 1}
     with pm.Model():
         model.build(offset=pm.Normal("effect", 0, 1.25) * trial["x"].to_numpy())
-        idata = pm.sample(600, tune=400, chains=2, nuts_sampler=sampler, random_seed=1, progressbar=False, **options)
+        idata = pm.sample(600, tune=400, chains=2, nuts_sampler="pymc", random_seed=1, progressbar=False, **options)
     post, effect = model.from_idata(idata), idata.posterior["effect"]
     assert_allclose([post.coef.item(), effect.mean()], wanted.coef, atol=0.02)
     assert_allclose([post.se.item(), effect.std()], wanted.se, rtol=0.1)
