@@ -342,8 +342,13 @@ class Builder:
             values = _flat(name, start, lowest, dims=dims, default_transform=Reflect(start))
         return values if free.all() else pt.set_subtensor(pt.as_tensor(block.typical)[np.flatnonzero(free)], values)
 
-    def _baseline(self, block: BaselineBlock, coef: Tensor, supplied: Mapping[int, Tensor], lowest: Tensor) -> Tensor:
-        """Add the variables of one baseline, and return its fitted parameters. Weights are at least `lowest`."""
+    def _baseline(
+        self, block: BaselineBlock, earlier: Tensor, supplied: Mapping[int, Tensor], lowest: Tensor
+    ) -> Tensor:
+        """Add the variables of one baseline, and return its fitted parameters. Weights are at least `lowest`.
+
+        `earlier` is `theta` up to this block, on which the meaning of a reported parameter may depend.
+        """
         given = {k: supplied[at] for k, at in enumerate(block.indices) if at in supplied}
         named = {k: prior for owner, k, prior in self.parameters.named if owner is block and k not in given}
         replaced = {block.replaced_by(k) for k in (*given, *named)}
@@ -357,7 +362,7 @@ class Builder:
         for k, prior in named.items():
             given[k] = variable(block.name.replace("baseline", block.report.names[k]), prior)
         if given:
-            values = pt.stack(block.report.internal(pt, given, [values[k] for k in range(block.size)], coef))
+            values = pt.stack(block.report.internal(pt, given, [values[k] for k in range(block.size)], earlier))
         return self.named(name, values, self.dimension(f"{block.name}_element", _labels(block)))
 
     @double_precision
@@ -378,7 +383,8 @@ class Builder:
                 lowest = (
                     -least_effects[k] if self._flat_baseline else parameters.transform.raised_by(pt, k, coef, offset)
                 )
-            pieces.append(pt.specify_shape(self._baseline(block, coef, supplied, lowest), block.size))
+            earlier = pt.concatenate([coef, *pieces])
+            pieces.append(pt.specify_shape(self._baseline(block, earlier, supplied, lowest), block.size))
         for name, prior in parameters.extras.items():
             start = np.array(prior._as_student()[0], float)
             pieces.append((_flat(name, start) if self._flat_baseline else self._group(name, prior, 1))[None])
