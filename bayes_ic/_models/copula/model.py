@@ -19,7 +19,7 @@ from ..._hazards.views import HazardView, View
 from ..._helpers.types import ArrayLike, Data
 from ..._inference.parameters.parameters import Parameters
 from ..._results.description import Specification
-from ..base import Priors, cluster_notes
+from ..base import Priors, cluster_notes, noted
 from ..dependence.assumptions import MARGINS, CopulaByLevel, Copulas, Levels, check_copulas, check_margin
 from ..dependence.mixture import DependentModel, Family
 from ..sensitivity.result import Sensitivity
@@ -268,6 +268,15 @@ def _entry_notes(curves: Curves) -> list[str]:
     """Return whom the copula describes, if subjects entered late."""
     if not curves.cohort.intervals.entry.any():
         return []
-    first = max(origin(curves, hazard) for hazard in curves.hazards.values())
-    whom = f"all who were event-free at {first:g}, the earliest entry" if first else "the population from time 0"
-    return [f"The copula and the margins describe {whom}. Each subject is conditional on having lasted until entry."]
+    event_origin, gap_origin = (origin(curves, curves.hazards[part]) for part in ("event", "gap"))
+    conditions = [f"event-free at {event_origin:g}"] if event_origin else []
+    if gap_origin and examined_once(curves.cohort):
+        conditions.append(f"not yet examined at {gap_origin:g}")
+    if conditions:
+        note = (
+            f"A spline begins at the earliest entry, so tau is that among all who were {' and '.join(conditions)}. "
+            "That differs from tau in the population from time 0, for which both baselines must be parametric."
+        )
+        # It is a warning if nobody was seen in the first twentieth of the time.
+        return [noted(note) if curves.first > 0.05 * curves.cohort.intervals.last else note]
+    return ["The copula and the margins describe the population from time 0, before any were lost by late entry."]

@@ -370,3 +370,11 @@ def test_a_tau_by_arm_matches_a_separate_implementation():
     assert_allclose(
         [fit.loglik, *fit.coef, *fit.se], [-1137.733395, -0.654887, -0.092481, 0.131487, 0.137727], atol=1e-5, rtol=0
     )
+
+
+def test_a_spline_after_late_entry_says_whose_tau_it_is():
+    rng = np.random.default_rng(1)
+    time = rng.uniform(1, 3, 200)
+    data = {"time": time, "positive": rng.exponential(size=200) < time - 1, "arm": np.arange(200) % 2, "entry": 1.0}
+    with pytest.warns(UserWarning, match="event-free at 1 and not yet examined at 1"):
+        bic.InformativeCensoring(ONCE, pd.DataFrame(data), copula=bic.Frank(0.3), entry="entry", event_model="ph")
