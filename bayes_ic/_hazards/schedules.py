@@ -53,7 +53,7 @@ def between_visits(times: Array, visits: Array, entry: Array) -> tuple[Array, Ar
     return left, right
 
 
-def _inverse_chances(left: Array, right: Array, weights: Array) -> Array:
+def _schedule_chances(left: Array, right: Array, weights: Array) -> Array:
     """Return each interval's weight over its probability under Turnbull's self-consistent estimate.
 
     An interval is in the data in proportion to the chance that the schedule has it, times the chance that the event
@@ -86,7 +86,7 @@ class BorrowedSchedule:
         self.left = (intervals.left - self.entry)[followed]
         self.right = (intervals.right - self.entry)[followed]
         self.share_exact = np.average(intervals.exact, weights=weights * intervals.event + 1e-300)
-        self.chances = _inverse_chances(self.left, self.right, weights[followed])
+        self.chances = _schedule_chances(self.left, self.right, weights[followed])
 
     def ends(self, rows: Array, number: int, rng: np.random.Generator) -> Array:
         """Draw when each subject's follow-up would end without an event, shaped (number, rows)."""

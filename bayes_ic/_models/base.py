@@ -420,8 +420,8 @@ class Model(Generic[Result]):
 
         prefix = self._prefix if name is None else name
         description, draws = pymc_graphs.read_draws([self._refined, self._description], idata, prefix)
-        model = copy.copy(self)
-        if description.cohort.own_offsets:
+        model = copy.copy(self)  # its posterior has the knots of these draws
+        if description.cohort.own_offsets:  # so that `_check_data` refuses a refit
             model._description = description
         model._refined = description
         return model._finish(draws)

@@ -48,6 +48,7 @@ def approximate(objective: Objective, optimum: Optimum, errors: str, clusters: A
         if nuisance:
             columns = np.hstack([columns, curvature.nuisance()])
         if errors == "sandwich" and columns.size and np.isfinite(columns).all():
+            # With F F' the inverse information and B the score's variance, the sandwich is F (F'BF) F'.
             values, vectors = np.linalg.eigh(objective.score_variance(optimum, columns, clusters))
             columns = columns @ (vectors * np.sqrt(np.maximum(values, 0)))
         return columns

@@ -117,6 +117,7 @@ class ResetProcess(Process):
         """Return the probability of illness in (left, right] and life at `end`, or if `dying` the density of death."""
         left, right, end = np.broadcast_arrays(*(np.array(times, float, ndmin=3) for times in (left, right, end)))
         edges = self.edges(right)
+        # The rule has cuts up to the end of the data, `last`. An integral beyond that needs more.
         rule = replace(self.rule, cuts=np.union1d(self.rule.cuts, edges[edges > self.last]))
         step = max(1, _CELLS_AT_ONCE // (len(thetas) * len(profiles) * self.cost))
         parts = []

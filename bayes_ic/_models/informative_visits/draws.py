@@ -144,6 +144,7 @@ class VisitsOutcomes(Outcomes):
         visitors, times = self.attendance.unscheduled
         edges = periods(times, cohort.weights[visitors], entry.min(), until.max())
         view = self.curves.view("visits")
+        # With V the cumulative rate and T the onset, V(entry, t) + (ratio - 1) V(T, t) visits are expected by t.
         at_end = view.between(theta[None], self.curves.subjects, entry, until).T
         at_edges = np.minimum(self.hazard_by(theta, view, entry, edges), at_end)
         onsets = np.minimum(self.within_intervals(thetas, rows, hazards), until)
@@ -154,6 +155,7 @@ class VisitsOutcomes(Outcomes):
         return {
             "event": self.completed_excess(theta, "event", cohort.intervals, hazards),
             "visits": Excess(values, edges, "unscheduled visits", advice=_VISITS_ADVICE),
+            # The score for the variance of a frailty, at 0, is ((observed - expected)^2 - observed) / 2.
             "dispersion of visits": Excess(
                 self._dispersion(theta)[0][:, None] / 2, alone=True, advice=_DISPERSION_ADVICE
             ),

@@ -157,12 +157,13 @@ class PanelOutcomes(Outcomes):
     def _absorption_hazard(self, thetas: Array, rows: Array, times: Array) -> Array:
         """Return minus the log probability of no absorption by each subject's time, shaped (draws, rows)."""
         panel = self.panel
+        # Survival is the likelihood of a panel with any transient state up to the time, and any state after it.
         possible = ~self.visits.graph.absorbing | (panel.time > times[panel.subject])[:, None]
-        no_entries = np.zeros_like(panel.first)
+        none_exactly_timed = np.zeros_like(panel.first)
         log_survival = np.full((len(thetas), len(rows)), -np.inf)
         for state in np.flatnonzero(self.visits.possible[panel.first].any(axis=0)):
             opening = np.where(panel.first, state, -1)
-            logliks, subjects = runs(self.curves, self.visits, self.timeline, opening, possible, no_entries)
+            logliks, subjects = runs(self.curves, self.visits, self.timeline, opening, possible, none_exactly_timed)
             for draw, theta in enumerate(thetas):
                 chance = self.readings.first_states(theta)[rows, state]
                 given_state = np.bincount(subjects, logliks.value(theta), len(times))[rows]

@@ -45,6 +45,7 @@ class _Profile:
     """The objective as a function of the spread, with the other parameters at their best.
 
     With few groups it is adjusted as in restricted maximum likelihood, for the terms that are fitted between them.
+    `noise` is the sampling variance of a typical group's effect.
     """
 
     def __init__(self, solution: Solution[Description], estimate: Laplace) -> None:
