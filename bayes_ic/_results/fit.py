@@ -163,6 +163,7 @@ class Fit:
             return summaries.within_priors(table, self._solution)
         if estimate.r_hat:  # a mixture of normal approximations has no chains
             return table.assign(ess_bulk=estimate.ess_bulk[: len(table)], r_hat=estimate.r_hat[: len(table)])
+        return table
 
     def _combined(self, matrix: Array, index: pd.Index, level: float, value: float = 0.0) -> pd.DataFrame:
         """Return the summary of each row's weighted sum of the coefficients, tested against `value`."""
