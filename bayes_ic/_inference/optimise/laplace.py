@@ -152,6 +152,11 @@ def _problems(
             "The maximum is at a kink, where subjects with different covariates both have a hazard of zero, so its "
             f"errors mean nothing. Use proportional hazards, or a simpler baseline.{remedy}"
         ], False
+    if not at_maximum and optimum.converged and objective.smoothed:  # its curvature leaves out a rounded corner
+        return [
+            "The posterior is far from normal at its mode, as where a hazard is held at zero, so these errors mean "
+            "nothing. Use sample(), or a simpler baseline."
+        ], False
     if not at_maximum:
         return [
             f"Newton's method stopped after {optimum.iterations} iterations without reaching a maximum, so these "
