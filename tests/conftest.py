@@ -1,3 +1,5 @@
+import sys
+
 import matplotlib.pyplot as plt
 import pytest
 
@@ -10,6 +12,13 @@ plt.switch_backend("agg")
 def close_figures():
     yield
     plt.close("all")
+
+
+@pytest.fixture(autouse=True)
+def same_examples_in_every_run(monkeypatch):
+    """Hypothesis draws on the literals of whichever of our modules a worker has imported, which defeats its seed."""
+    if providers := sys.modules.get("hypothesis.internal.conjecture.providers"):
+        monkeypatch.setattr(providers, "_get_local_constants", providers.Constants, raising=False)
 
 
 @pytest.fixture

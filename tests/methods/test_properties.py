@@ -110,6 +110,8 @@ def is_deserved(refusal, data, terms, entry):
         left, right = data.drop(index=int(found[1]))[["left", "right"]].to_numpy().T
         times = map(float, re.findall(r"\d[\d.]*", found[2]))
         return any(not ((right <= time).any() and ((left >= time) & (right > time)).any()) for time in times)
+    if "no quasi-likelihood to combine with priors" in refusal:  # without priors, the fit must fail too
+        return "WARNING" in str(bic.PairwiseCox(FORMULA + terms, data).fit())
     return any(re.search(reason, refusal) for reason in true_reasons(data, terms, entry))
 
 
@@ -141,6 +143,15 @@ def test_a_maximum_at_a_kink_is_not_called_a_failure_to_reach_one():
     rows = [(5.6, 1.0, 5.0, False, 0, 0.0), (2.0, 1.0, 1.9, True, 0, -1.1), (5.0, 1.0, 3.0, True, 1, -1.05)]
     with pytest.warns(bic.ConvergenceWarning, match="at a kink"):
         MODELS["frank"]("a + b", frame(rows), None).fit()
+
+
+def test_a_mode_on_a_rounded_corner_is_not_called_a_failure_to_reach_one():
+    left = [3, 3, 8.29, 2.33, 1, 7.6, 1, 2, 2.75, 2.67]
+    gap = [np.inf, 9.86, 1, 2, 2.17, 5, 5, np.inf, np.inf, 0.85]
+    a, b = [0, 0, 1, 1, 1, 1, 1, 1, 0, 1], [0, 0, 0.5, -0.58, 0.2, -1.67, 0, -1.86, -1.31, -2.29]
+    data = frame(list(zip(left, gap, [1] * 10, [False] * 10, a, b, strict=True)))
+    with pytest.warns(bic.ConvergenceWarning, match="far from normal at its mode"):
+        MODELS["gumbel"]("a + b", data, None).fit(priors="weak")
 
 
 @pytest.mark.parametrize("name", MODELS)
