@@ -213,15 +213,9 @@ class Model(Generic[Result]):
         >>> model = bic.ProportionalHazards("interval(left, right) ~ treatment", bic.datasets.breast_cosmesis())
         >>> post = model.sample(seed=1, progressbar=False)
         """
-        from .._inference.sampling import nuts
-
-        check_choice("nuts_sampler", nuts_sampler, (None, *nuts.SAMPLERS))
-        if seed is not None and random_seed is not None:
-            raise DataError("random_seed is another name for seed. Give one of them.")
-        seed = random_seed if seed is None else seed
-        settings = self._settings(draws, tune, chains, cores, seed, target_accept, progressbar)
-        if nuts_sampler is not None:
-            settings["nuts_sampler"] = nuts_sampler
+        settings = self._settings(
+            draws, tune, chains, cores, seed, target_accept, progressbar, nuts_sampler, random_seed
+        )
         with one_thread(), quiet(not progressbar):
             posterior = self._draws(settings)
         return self._finish(posterior)
@@ -250,10 +244,16 @@ class Model(Generic[Result]):
         seed: int | None,
         target_accept: float | None,
         progressbar: bool,
+        nuts_sampler: str | None,
+        random_seed: int | None,
     ) -> Settings:
         """Return the checked arguments of `sample`, with the defaults that depend on the model."""
         from .._inference.sampling import nuts
 
+        check_choice("nuts_sampler", nuts_sampler, (None, *nuts.SAMPLERS))
+        if seed is not None and random_seed is not None:
+            raise DataError("random_seed is another name for seed. Give one of them.")
+        seed = random_seed if seed is None else seed
         check_integer("draws", draws, 8, most=MAX_DRAWS)  # before the finer knots are sought
         self._check_sampling()
         problem = self._refined.problem
@@ -284,6 +284,8 @@ class Model(Generic[Result]):
                 f"{chains} chains of {draws + tune:,} steps in {dimensions:,} "
                 f"parameters pass the limit of {_MAX_CELLS:,} values. Ask for fewer."
             )
+        if nuts_sampler is not None:
+            settings["nuts_sampler"] = nuts_sampler
         return settings
 
     def _variable_names(self, graph: pm.Model) -> list[str]:

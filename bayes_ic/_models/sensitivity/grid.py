@@ -316,7 +316,7 @@ def run(
     check_level(level)
     options = dict(options)
     progressbar = options.pop("progressbar", True)
-    if method == "sample" and options.get("seed") is None:
+    if method == "sample" and options.get("seed") is None and options.get("random_seed") is None:
         options["seed"] = int(np.random.default_rng().integers(2**31))
     grid = Grid(Estimator(source, axes, method, options), level, list(keys), {}, {})
     tasks = [[key] for key in keys]
