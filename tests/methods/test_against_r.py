@@ -100,6 +100,18 @@ CASES = {
         for correlation in ("independence", "exchangeable", "ar1")
     },
     "pairwise": (bic.PairwiseCox, ONE, "cosmesis", {}),
+    "dropout": (
+        bic.InformativeDropout,
+        ONE,
+        "dropout",
+        WEIBULL | {"dropout_baseline": bic.Weibull(), "end": 2, "dropout": "dropout", "copula": bic.Clayton(1 / 3)},
+    ),
+    "symptoms": (
+        bic.InformativeVisits,
+        "visits(id, time, status) ~ treated",
+        "symptoms",
+        WEIBULL | {"visit_baseline": bic.Exponential(), "end": 2, "ratio": 4},
+    ),
 }
 
 
