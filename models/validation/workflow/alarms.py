@@ -19,8 +19,9 @@ from bayes_ic import simulate
 from bayes_ic._results import pit
 from models.common import Run
 from models.validation.real_curves.designs import STUDIES
-from models.validation.workflow.reproduce import FORMULA, as_frame
+from models.validation.workflow.reproduce import as_frame
 
+FORMULA = "interval(left, right) ~ treated + x"
 ARM = "interval(left, right) ~ arm"
 ILLNESS = "illness_death(left, right, time, dead) ~ z"
 TENTHS = [f"tenth {k}" for k in range(1, 11)]
