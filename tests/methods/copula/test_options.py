@@ -211,7 +211,7 @@ def test_a_prior_on_tau_mixes_the_fixed_fits_and_is_not_updated(examined, tmp_pa
     assert_allclose([taus.mean(), taus.std()], [0.3, 0.6 / np.sqrt(12)], atol=1e-3)
     assert "which the data do not update" in " ".join(repr(fit).split())
     assert fit.converged
-    assert fit.diagnose().ok
+    pd.testing.assert_frame_equal(fit.diagnose().table, examined(bic.Frank(0.3)).fit().diagnose().table, rtol=1e-3)
     fit.save(tmp_path / "fit.nc")
     assert repr(bic.load(tmp_path / "fit.nc")) == repr(fit)
     for refused in (lambda: fit.model.pymc_model, lambda: fit.score(times=[1]), fit.prior_sensitivity):
